@@ -1,0 +1,166 @@
+"""The optax transformation for losses that change with every batch."""
+
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from smdb_jax._methods import minibatch
+from smdb_jax._methods.minibatch import MinibatchState
+from smdb_jax._optax.arguments import bind_extra, require
+
+
+def minibatch_smdb(learning_rate: optax.ScalarOrSchedule) -> optax.GradientTransformationExtraArgs:
+    """A bundle method for nonsmooth losses on minibatches, as an optax transformation.
+
+    Each update steps along a fading mean of subgradients and evaluates the same batch once more at
+    the point it reaches. What it finds there bends the step round kinks, and shortens the steps
+    when the learning rate is too large. A training step therefore costs two evaluations of the loss
+    and its gradient, yours and this one, and three if a parameter is complex. The method is this
+    project's own, and has no convergence proof.
+
+    Call `update(grad, state, params, value=value, grad=grad, value_fn=loss, **batch)`, where
+    `loss(params, **batch)` is the function that gave `value` and `grad`, on the same batch and with
+    the same dropout key. If the `grad` keyword is given, the first argument is ignored, so that
+    clipping chained in front cannot corrupt the cuts. Put weight penalties in the loss. A batch
+    whose loss or gradient is not finite gives a zero update and counts in `state.num_skipped`.
+
+    Args:
+        learning_rate: A number or a schedule, in the units of Adam's. Too large does less harm
+            than too small: start with 0.1, decaying to zero.
+
+    Returns:
+        A transformation whose updates go straight to `optax.apply_updates`.
+
+    Raises:
+        TypeError: If `learning_rate` is neither a real number nor a schedule.
+        ValueError: If `learning_rate` is negative or not finite.
+
+    Examples:
+        Fit a line through an outlier, from half of the points at a time.
+
+        >>> import jax, jax.numpy as jnp, optax
+        >>> from smdb_jax import minibatch_smdb
+        >>> x = jnp.linspace(-1.0, 1.0, 20)
+        >>> y = (2 * x + 1).at[7].set(5.0)
+        >>> def loss(params, rows):
+        ...     return jnp.mean(jnp.abs(params[0] * x[rows] + params[1] - y[rows]))
+        >>> optimizer = minibatch_smdb(optax.cosine_decay_schedule(0.1, 300))
+        >>> def step(carry, key):
+        ...     params, state = carry
+        ...     rows = jax.random.choice(key, 20, (10,))
+        ...     value, grad = jax.value_and_grad(loss)(params, rows)
+        ...     updates, state = optimizer.update(
+        ...         grad, state, params, value=value, grad=grad, value_fn=loss, rows=rows
+        ...     )
+        ...     return (optax.apply_updates(params, updates), state), value
+        >>> params = jnp.zeros(2, x.dtype)
+        >>> keys = jax.random.split(jax.random.key(0), 300)
+        >>> (params, _), _ = jax.lax.scan(step, (params, optimizer.init(params)), keys)
+        >>> print(f"slope {params[0]:.2f}, intercept {params[1]:.2f}")
+        slope 2.00, intercept 1.00
+    """
+    _check_learning_rate(learning_rate)
+
+    def init(params: Any) -> MinibatchState:
+        _check_leaves(params)
+        return minibatch.init(params)
+
+    def update(
+        updates: Any,
+        state: Any,
+        params: Any = None,
+        *,
+        value: Any = None,
+        grad: Any = None,
+        value_fn: Callable[..., Any] | None = None,
+        **extra: Any,
+    ) -> tuple[Any, MinibatchState]:
+        require("minibatch_smdb", params=params, value=value, value_fn=value_fn)
+        assert value_fn is not None
+        grad = updates if grad is None else grad
+        _check_trees(params, grad, state)
+        loss = bind_extra(value_fn, extra)
+
+        def evaluate(point: Any) -> tuple[jax.Array, Any]:
+            result, slope = jax.value_and_grad(lambda x: _as_scalar(loss(x), "value_fn"))(point)
+            return result, jax.tree.map(jnp.conj, slope)
+
+        if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(params)):
+            # Some callers conjugate a complex gradient and some don't, and nothing tells which.
+            _, grad = evaluate(params)
+
+        rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
+        proposal = minibatch.propose(state, params, _as_scalar(value, "value"), grad, rate)
+        return minibatch.conclude(state, proposal, *evaluate(proposal.trial))
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _check_learning_rate(learning_rate: Any) -> None:
+    if callable(learning_rate) or isinstance(learning_rate, jax.core.Tracer):
+        return
+    rate = learning_rate
+    if isinstance(rate, jax.Array | np.ndarray) and rate.ndim == 0:
+        rate = rate.item()
+    if not isinstance(rate, numbers.Real):
+        raise TypeError(
+            f"`learning_rate` must be a real number or a schedule, not {rate!r}. Try 0.1."
+        )
+    if not 0 <= float(rate) < math.inf:
+        raise ValueError(f"`learning_rate` must be finite and not negative, not {rate}. Try 0.1.")
+
+
+def _check_leaves(params: Any) -> None:
+    for path, leaf in jax.tree.leaves_with_path(params):
+        if not jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), jnp.inexact):
+            kind = getattr(leaf, "dtype", type(leaf).__name__)
+            raise TypeError(
+                f"`params{jax.tree_util.keystr(path)}` is {kind}, which has no gradient. "
+                "Convert it to float, or keep it out of `params`."
+            )
+
+
+def _check_trees(params: Any, grad: Any, state: MinibatchState) -> None:
+    def is_masked(node: Any) -> bool:
+        return isinstance(node, optax.MaskedNode)
+
+    if any(map(is_masked, jax.tree.leaves(params, is_leaf=is_masked))):
+        raise ValueError(
+            "minibatch_smdb cannot run inside optax.masked or optax.partition, which hide part of "
+            "what `value_fn` needs. Pass only the trained leaves as `params`, and let `value_fn` "
+            "close over the others."
+        )
+
+    def shapes(tree: Any) -> list[tuple[int, ...]]:
+        return [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]
+
+    for name, tree, mend in [
+        ("grad", grad, "Differentiate the loss with respect to `params`."),
+        ("state", state.aggregate, "Make a new one with optimizer.init(params)."),
+    ]:
+        if shapes(tree) != shapes(params):
+            raise ValueError(
+                f"`{name}` is for leaves of shapes {shapes(tree)}, but `params` has "
+                f"{shapes(params)}. {mend}"
+            )
+
+
+def _as_scalar(value: Any, name: str) -> jax.Array:
+    if isinstance(value, tuple | list | dict):
+        raise TypeError(
+            f"`{name}` must give the loss alone, not a {type(value).__name__}. "
+            "Leave out the auxiliary results."
+        )
+    value = jnp.asarray(value)
+    if value.size != 1 or jnp.iscomplexobj(value):
+        raise ValueError(
+            f"`{name}` must give one real number, not {value.dtype} of shape {value.shape}. "
+            "Take the mean of a real loss over the batch."
+        )
+    return value.reshape(())
