@@ -1,18 +1,17 @@
 """The optax transformation for losses that change with every batch."""
 
-import math
-import numbers
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 
+from smdb_jax._inputs import as_scalar, check_size
 from smdb_jax._methods import minibatch
 from smdb_jax._methods.minibatch import MinibatchState
-from smdb_jax._optax.arguments import bind_extra, require
+from smdb_jax._optax import arguments
 
 
 def minibatch_smdb(learning_rate: optax.ScalarOrSchedule) -> optax.GradientTransformationExtraArgs:
@@ -65,10 +64,11 @@ def minibatch_smdb(learning_rate: optax.ScalarOrSchedule) -> optax.GradientTrans
         >>> print(f"slope {params[0]:.2f}, intercept {params[1]:.2f}")
         slope 2.00, intercept 1.00
     """
-    _check_learning_rate(learning_rate)
+    if not callable(learning_rate):
+        check_size("learning_rate", learning_rate, "0.1, or a schedule")
 
     def init(params: Any) -> MinibatchState:
-        _check_leaves(params)
+        arguments.check_params(params)
         return minibatch.init(params)
 
     def update(
@@ -81,14 +81,14 @@ def minibatch_smdb(learning_rate: optax.ScalarOrSchedule) -> optax.GradientTrans
         value_fn: Callable[..., Any] | None = None,
         **extra: Any,
     ) -> tuple[Any, MinibatchState]:
-        require("minibatch_smdb", params=params, value=value, value_fn=value_fn)
+        arguments.require("minibatch_smdb", params=params, value=value, value_fn=value_fn)
         assert value_fn is not None
         grad = updates if grad is None else grad
-        _check_trees(params, grad, state)
-        loss = bind_extra(value_fn, extra)
+        arguments.check_update(params, grad, state.aggregate, "minibatch_smdb")
+        loss = functools.partial(value_fn, **arguments.accepted(value_fn, extra))
 
         def evaluate(point: Any) -> tuple[jax.Array, Any]:
-            result, slope = jax.value_and_grad(lambda x: _as_scalar(loss(x), "value_fn"))(point)
+            result, slope = jax.value_and_grad(lambda x: as_scalar(loss(x), "value_fn"))(point)
             return result, jax.tree.map(jnp.conj, slope)
 
         if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(params)):
@@ -96,71 +96,7 @@ def minibatch_smdb(learning_rate: optax.ScalarOrSchedule) -> optax.GradientTrans
             _, grad = evaluate(params)
 
         rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
-        proposal = minibatch.propose(state, params, _as_scalar(value, "value"), grad, rate)
+        proposal = minibatch.propose(state, params, as_scalar(value, "value"), grad, rate)
         return minibatch.conclude(state, proposal, *evaluate(proposal.trial))
 
     return optax.GradientTransformationExtraArgs(init, update)
-
-
-def _check_learning_rate(learning_rate: Any) -> None:
-    if callable(learning_rate) or isinstance(learning_rate, jax.core.Tracer):
-        return
-    rate = learning_rate
-    if isinstance(rate, jax.Array | np.ndarray) and rate.ndim == 0:
-        rate = rate.item()
-    if not isinstance(rate, numbers.Real):
-        raise TypeError(
-            f"`learning_rate` must be a real number or a schedule, not {rate!r}. Try 0.1."
-        )
-    if not 0 <= float(rate) < math.inf:
-        raise ValueError(f"`learning_rate` must be finite and not negative, not {rate}. Try 0.1.")
-
-
-def _check_leaves(params: Any) -> None:
-    for path, leaf in jax.tree.leaves_with_path(params):
-        if not jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), jnp.inexact):
-            kind = getattr(leaf, "dtype", type(leaf).__name__)
-            raise TypeError(
-                f"`params{jax.tree_util.keystr(path)}` is {kind}, which has no gradient. "
-                "Convert it to float, or keep it out of `params`."
-            )
-
-
-def _check_trees(params: Any, grad: Any, state: MinibatchState) -> None:
-    def is_masked(node: Any) -> bool:
-        return isinstance(node, optax.MaskedNode)
-
-    if any(map(is_masked, jax.tree.leaves(params, is_leaf=is_masked))):
-        raise ValueError(
-            "minibatch_smdb cannot run inside optax.masked or optax.partition, which hide part of "
-            "what `value_fn` needs. Pass only the trained leaves as `params`, and let `value_fn` "
-            "close over the others."
-        )
-
-    def shapes(tree: Any) -> list[tuple[int, ...]]:
-        return [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]
-
-    for name, tree, mend in [
-        ("grad", grad, "Differentiate the loss with respect to `params`."),
-        ("state", state.aggregate, "Make a new one with optimizer.init(params)."),
-    ]:
-        if shapes(tree) != shapes(params):
-            raise ValueError(
-                f"`{name}` is for leaves of shapes {shapes(tree)}, but `params` has "
-                f"{shapes(params)}. {mend}"
-            )
-
-
-def _as_scalar(value: Any, name: str) -> jax.Array:
-    if isinstance(value, tuple | list | dict):
-        raise TypeError(
-            f"`{name}` must give the loss alone, not a {type(value).__name__}. "
-            "Leave out the auxiliary results."
-        )
-    value = jnp.asarray(value)
-    if value.size != 1 or jnp.iscomplexobj(value):
-        raise ValueError(
-            f"`{name}` must give one real number, not {value.dtype} of shape {value.shape}. "
-            "Take the mean of a real loss over the batch."
-        )
-    return value.reshape(())

@@ -1,0 +1,67 @@
+"""The shape of the diagonal metric, from fading sums over the convex pairs.
+
+The plain secant rule s / u feeds on itself: a small D gives a small s gives a smaller D. So s
+enters with a lower power than u. The scale is left to the step size.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from smdb_jax._core import vectors
+from smdb_jax._core.control import divide
+from smdb_jax._core.vectors import Vector
+from smdb_jax._k import K
+
+_LOG_RANGE = math.log(1e4)  # D stays within this factor of its mean
+
+
+class Metric(NamedTuple):
+    root: Vector  # the square root of D
+    moves: Vector  # the fading sum of s^2
+    turns: Vector  # the fading sum of u^2
+
+
+def allocate(point: Vector) -> Metric:
+    zeros = vectors.full_like(point, 0)
+    return Metric(vectors.full_like(point, 1), zeros, zeros)
+
+
+def observe(metric: Metric, s: Vector, u: Vector, is_convex: Array) -> Metric:
+    # A coordinate that did not move says nothing about its curvature, so its sums wait.
+    def fade(total: Array, term: Array, s: Array) -> Array:
+        return jnp.where(is_convex & (s != 0), K["fade"] * total + term * term, total)
+
+    return metric._replace(
+        moves=vectors.each(fade, metric.moves, s, s), turns=vectors.each(fade, metric.turns, u, s)
+    )
+
+
+def refit(metric: Metric) -> tuple[Vector, Array]:
+    """Move log D most of the way to its target, keeping its weighted mean at zero.
+
+    Return the new root, and the factor by which D would have grown without that.
+    """
+    weight = vectors.each(lambda s, u: jnp.sqrt(s) * jnp.sqrt(u), metric.moves, metric.turns)
+    weight = vectors.each(lambda w: jnp.where(w < jnp.inf, w, 0), weight)
+    whole = vectors.total(lambda w: w, weight)
+
+    def mean(vector: Vector) -> Array:
+        return divide(vectors.dot(weight, vector), whole)
+
+    def shortfall(w: Array, s: Array, u: Array, current: Array) -> Array:
+        s, u = jnp.where(w > 0, s, 1), jnp.where(w > 0, u, 1)
+        return K["ps"] * jnp.log(s) - K["pu"] * jnp.log(u) - current
+
+    def follow(w: Array, current: Array, change: Array) -> Array:
+        return current + K["rate"] * jnp.where(w > 0, jnp.clip(change - offset, -3, 3), 0)
+
+    current = vectors.each(lambda root: 2 * jnp.log(root), metric.root)
+    change = vectors.each(shortfall, weight, metric.moves, metric.turns, current)
+    offset = mean(change)
+    moved = vectors.each(follow, weight, current, change)
+    shift = mean(moved)
+    root = vectors.each(lambda log: jnp.exp(jnp.clip(log - shift, -_LOG_RANGE, _LOG_RANGE) / 2), moved)
+    return root, jnp.exp(shift)

@@ -1,0 +1,89 @@
+"""The contract between the state machine and a method."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from smdb_jax._core.setting import Box, Setting
+from smdb_jax._core.status import Step
+from smdb_jax._core.vectors import Vector
+
+
+class Centre(NamedTuple):
+    """The current iterate."""
+
+    point: Vector  # x_k
+    height: Array  # f(x_k); optax reserves the field names `value` and `grad`
+    subgradient: Vector  # xi_m
+
+
+class Sample(NamedTuple):
+    """One evaluation, seen from the centre. If it is not finite, its numbers mean nothing."""
+
+    displacement: Vector  # s = y - x_k
+    height: Array  # f(y)
+    subgradient: Vector  # xi
+    slope: Array  # xi . s
+    error: Array  # alpha, the linearization error
+    squared_length: Array  # of the displacement
+    squared_norm: Array  # of the subgradient
+    is_finite: Array
+    sensitivity: Vector  # df/d(parameters) at y; empty unless the solve is differentiated
+
+
+class Proposal(NamedTuple):
+    """A method's next move."""
+
+    displacement: Vector
+    gain: Array  # the predicted decrease, or the paper's w
+    # None if a small gain speaks for itself. Otherwise the aggregate cut's length and error,
+    # which the stopping test then also wants small.
+    aggregate: tuple[Array, Array] | None = None
+    is_provisional: Array | bool = False  # a small gain may end a round, but not the solve
+
+
+class Method(abc.ABC):
+    """A method's options, and the pure functions on its memory that they configure."""
+
+    takes_bounds: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def _allocate(self, point: Vector, sensitivity: Vector) -> Any:
+        """Return the method's memory, in its final shapes."""
+
+    @abc.abstractmethod
+    def _start(
+        self, memory: Any, centre: Centre, sample: Sample, gain: Array, is_first: Array
+    ) -> Any:
+        """Forget the model and begin with `sample`, taken at or beside the centre.
+
+        `gain` is a decrease worth aiming for.
+        """
+
+    @abc.abstractmethod
+    def _absorb(
+        self, memory: Any, centre: Centre, sample: Sample, setting: Setting
+    ) -> tuple[Any, Array]:
+        """Learn from the proposed trial, and return its `Step`. `SERIOUS` moves the centre."""
+
+    @abc.abstractmethod
+    def _propose(self, memory: Any, centre: Centre, setting: Setting) -> tuple[Any, Proposal]:
+        """Name the next trial."""
+
+    @abc.abstractmethod
+    def _sensitivity(self, memory: Any) -> Vector:
+        """Mix the samples' sensitivities as the aggregate mixes their subgradients."""
+
+    def _multipliers(self, memory: Any, centre: Centre, setting: Setting) -> Box:
+        """The derivatives of the minimum in the two bounds, for a method that takes bounds."""
+        raise NotImplementedError
+
+
+def classify(is_serious: Array, is_null: Array, is_concave: Array) -> Array:
+    """The `Step` that a method's tests amount to."""
+    null = jnp.where(is_concave, np.int32(Step.CONCAVE_NULL), np.int32(Step.CONVEX_NULL))
+    other = jnp.where(is_null, null, np.int32(Step.SEARCH))
+    return jnp.where(is_serious, np.int32(Step.SERIOUS), other)

@@ -1,0 +1,69 @@
+"""What stays fixed during a solve: the box, the precisions and the tolerance."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from smdb_jax._core import vectors
+from smdb_jax._core.vectors import Vector
+
+Box = tuple[Vector, Vector]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Setting:
+    box: Box | None
+    tol: Array
+    # The dtypes in which the objective takes each block, and in which it answers.
+    block_dtypes: tuple[np.dtype, ...] = dataclasses.field(metadata={"static": True})
+    value_dtype: np.dtype = dataclasses.field(metadata={"static": True})
+
+    @property
+    def value_epsilon(self) -> float:
+        return max(epsilon(self.value_dtype), epsilon(self.tol.dtype))
+
+    @property
+    def coarsest_epsilon(self) -> float:
+        return max(self.value_epsilon, *map(epsilon, self.block_dtypes))
+
+    @property
+    def is_rounded(self) -> bool:
+        """Whether the objective sees some block in less precision than the solver."""
+        return any(dtype != self.tol.dtype for dtype in self.block_dtypes)
+
+    def project(self, point: Vector) -> Vector:
+        """The nearest point at which the objective can be evaluated."""
+        if self.box is not None:
+            point = vectors.each(jnp.clip, point, *self.box)
+        return self.round(point)
+
+    def round(self, vector: Vector) -> Vector:
+        return tuple(map(_round, vector, self.block_dtypes))
+
+    def noise(self, point: Vector, value: Array, gradient: Vector) -> Array:
+        """The change in f that rounding f and x can hide."""
+        shifts = tuple(
+            epsilon(dtype) * x * g
+            for dtype, x, g in zip(self.block_dtypes, point, gradient, strict=True)
+        )
+        return 4 * self.value_epsilon * jnp.abs(value) + vectors.norm(shifts) / 2
+
+
+def default_tol(block_dtypes: tuple[np.dtype, ...], value_dtype: Any) -> float:
+    is_double = all(np.dtype(dtype).itemsize > 4 for dtype in (*block_dtypes, value_dtype))
+    return 1e-6 if is_double else 1e-5
+
+
+def epsilon(dtype: Any) -> float:
+    return float(jnp.finfo(dtype).eps)
+
+
+def _round(block: Array, dtype: np.dtype) -> Array:
+    # XLA may drop a cast down and up again; it keeps this.
+    limits = jnp.finfo(dtype)
+    return block if block.dtype == dtype else lax.reduce_precision(block, limits.nexp, limits.nmant)

@@ -1,0 +1,110 @@
+"""`minimize`: check what the user passed, and hand over."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.typing import ArrayLike
+
+from smdb_jax import _bounds, _derivative, _inputs, _loop, _objective, _runner
+from smdb_jax._core.layout import Layout
+from smdb_jax._core.method import Method
+from smdb_jax._progress import Bar
+from smdb_jax._result import Result, Snapshot
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    method: str | Method = "adaptive",
+    bounds: tuple[Any, Any] | None = None,
+    tol: ArrayLike | None = None,
+    max_evals: ArrayLike = 10_000,
+    has_aux: bool = False,
+    value_and_grad: bool = False,
+    state: Any = None,
+    history: bool = False,
+    progress: bool = False,
+    callback: Callable[[Snapshot], Any] | None = None,
+) -> Result:
+    """Minimize a function that may have kinks.
+
+    It works bare, under `jit` and under `vmap`, and `result.fun` can be differentiated. As with
+    `jax.jit`, `fun` is traced once and remembered, so pass what changes between calls in `args`.
+
+    Args:
+        fun: `fun(x, *args)` returns a real scalar.
+        x0: The start: an array, a number, a list of numbers, or a pytree of those.
+        args: Further arguments of `fun`. Anything but a tuple counts as one argument. Arrays and
+            numbers in it are traced; strings, booleans and other objects are static.
+        method: "adaptive", "smdb", "smdba", "smdbnm", "dbundle" or "lmbm", or an object from
+            `smdb_jax.methods`.
+        bounds: `(lower, upper)`, each a number or a pytree like `x0`, with None or inf for an
+            open side. `fun` is never evaluated outside them. Only "adaptive" takes bounds.
+        tol: The relative decrease in f that counts as none. By default 1e-6 in float64, and 1e-5
+            in lower precisions.
+        max_evals: The most evaluations of `fun` and its gradient in this call.
+        has_aux: Whether `fun` returns `(value, aux)`.
+        value_and_grad: Whether `fun` returns `(value, subgradient)`, or with `has_aux`
+            `((value, aux), subgradient)`, as `jax.value_and_grad` does.
+        state: The `state` of an earlier result, to go on from. `x0` then gives only the structure.
+        history: Whether to record every evaluation in `result.history`.
+        progress: Whether to show a progress bar. It needs the `progress` extra.
+        callback: Called with a `Snapshot` after each evaluation. It stops the solve by returning
+            True or raising `StopIteration`.
+
+    Returns:
+        A `Result` with the best point seen. Numerical failures are in its `status`.
+
+    Examples:
+        The median minimizes the sum of distances.
+
+        >>> import jax.numpy as jnp
+        >>> from smdb_jax import minimize
+        >>> data = jnp.array([1.0, 2.0, 3.0, 4.0, 100.0])
+        >>> result = minimize(lambda x: jnp.sum(jnp.abs(data - x)), 0.0)
+        >>> print(f"{result.success}, {result.x:.2f}")
+        True, 3.00
+    """
+    method = _inputs.as_method(method)
+    _inputs.check_tol(tol)
+    _bounds.check_supported(bounds, method)
+    budget = _inputs.as_budget("max_evals", max_evals)
+    if history and _inputs.is_traced(max_evals):
+        raise TypeError("With `history=True`, `max_evals` sets a shape. Pass a Python integer.")
+    if callback is not None and not callable(callback):
+        raise TypeError(f"`callback` must be a function of one argument, not {callback!r}.")
+    if state is not None and not isinstance(state, _loop.MinimizeState):
+        raise TypeError(
+            f"`state` must be the `state` of an earlier result, not a {type(state).__name__}. "
+            "When you load one from a checkpoint, give a result's state as the target."
+        )
+    x0 = _inputs.as_start(x0)
+    args = args if type(args) is tuple else (args,)
+
+    objective, operands = _objective.trace(fun, x0, args, {}, has_aux=has_aux, value_and_grad=value_and_grad)
+    stored = None if state is None else state.solver.best
+    layout = Layout.of(x0, objective.value_dtype, like=stored)
+    plan = _loop.Plan(objective, layout, method, int(budget) if history else 0)
+    inputs = _loop.Inputs(operands, _bounds.match(bounds, x0), tol, budget)
+    if state is not None:
+        _check_state(state, plan, x0, inputs)
+
+    start = x0 if state is None else state
+    watchers = _runner.Watchers(Bar() if progress else None, callback)
+    solve = _derivative.solve if _inputs.is_traced((start, inputs)) else _runner.solve
+    return solve(plan, start, inputs, watchers)
+
+
+def _check_state(state: Any, plan: _loop.Plan, x0: Any, inputs: _loop.Inputs) -> None:
+    def outline(tree: Any) -> Any:
+        return jax.tree.structure(tree), [(x.shape, x.dtype) for x in jax.tree.leaves(tree)]
+
+    expected = jax.eval_shape(lambda: _loop.begin(plan, x0, inputs)).state
+    if outline(state) != outline(expected):
+        raise ValueError(
+            "`state` is from another problem: the shapes or dtypes of `x0`, the `method` or "
+            "`has_aux` differ. Pass the same as before, or drop `state` and start from result.x."
+        )
