@@ -71,7 +71,10 @@ def make_setting(layout: Layout, sides: Sides | None, tol: Any, value_dtype: Any
         lower, upper = (pack_side(layout, side) for side in sides)
         # Traced bounds cannot raise. An empty box makes the start infinite, which ends the solve.
         is_empty = vectors.each(jnp.greater, lower, upper)
-        box = (lower, vectors.each(lambda bad, high: jnp.where(bad, -jnp.inf, high), is_empty, upper))
+        box = (
+            lower,
+            vectors.each(lambda bad, high: jnp.where(bad, -jnp.inf, high), is_empty, upper),
+        )
     tol = default_tol(layout.block_dtypes, value_dtype) if tol is None else tol
     return Setting(box, jnp.asarray(tol, layout.dtype), layout.block_dtypes, np.dtype(value_dtype))
 

@@ -38,7 +38,9 @@ def solve(plan: Plan, start: Any, inputs: Inputs, watchers: _runner.Watchers) ->
 
         terms = _terms(tracking, result, inputs, moves)
         pairs = zip(jax.tree.leaves(primals[1]), jax.tree.leaves(moves), strict=True)
-        causes = [jnp.sum(jnp.real(x)).astype(result.fun.dtype) for x, dx in pairs if _is_moving(dx)]
+        causes = [
+            jnp.sum(jnp.real(x)).astype(result.fun.dtype) for x, dx in pairs if _is_moving(dx)
+        ]
         change = jnp.zeros((), plan.layout.dtype)
         for slope, move in terms:
             slope = forbid_derivative(slope, sum(causes, result.fun), "the gradient of result.fun")

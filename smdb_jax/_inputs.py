@@ -83,8 +83,7 @@ def as_scalar(value: Any, name: str) -> Array:
         mend = "Leave out the auxiliary results."
         if name == "fun":
             mend = "For a pair, pass has_aux=True or value_and_grad=True."
-        raise TypeError(f"`{name}` must give the loss alone, not a {type(value).__name__}. {mend}"
-        )
+        raise TypeError(f"`{name}` must give the loss alone, not a {type(value).__name__}. {mend}")
     value = jnp.asarray(value)
     if value.size != 1 or jnp.iscomplexobj(value):
         raise ValueError(

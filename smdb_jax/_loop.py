@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from smdb_jax._bounds import Sides, make_setting
 from smdb_jax._core import machine, vectors
-from smdb_jax._core.control import choose
+from smdb_jax._core.control import choose, when
 from smdb_jax._core.layout import Layout
 from smdb_jax._core.method import Method
 from smdb_jax._core.setting import Setting
@@ -90,7 +90,7 @@ def resume(plan: Plan, state: MinimizeState, inputs: Inputs) -> Run:
         return run
     value, _ = plan.objective.value(inputs.operands, best)
     is_same = machine.recognizes(solver, inside, value, setting)
-    solver = machine.reopen(solver, setting.tol < state.tol, setting)
+    solver = when(setting.tol < state.tol, lambda s: machine.reopen(s, setting), solver)
     state = state._replace(solver=solver, tol=setting.tol)
     return run._replace(state=choose(is_same, state, run.state))
 

@@ -84,7 +84,9 @@ def minimize(
     x0 = _inputs.as_start(x0)
     args = args if type(args) is tuple else (args,)
 
-    objective, operands = _objective.trace(fun, x0, args, {}, has_aux=has_aux, value_and_grad=value_and_grad)
+    objective, operands = _objective.trace(
+        fun, x0, args, {}, has_aux=has_aux, value_and_grad=value_and_grad
+    )
     stored = None if state is None else state.solver.best
     layout = Layout.of(x0, objective.value_dtype, like=stored)
     plan = _loop.Plan(objective, layout, method, int(budget) if history else 0)

@@ -102,7 +102,9 @@ def trace(
     return objective, [*constants, *arrays]
 
 
-def _parse(output: Any, x: Any, name: str, has_aux: bool, value_and_grad: bool) -> tuple[Array, Any, Any]:
+def _parse(
+    output: Any, x: Any, name: str, has_aux: bool, value_and_grad: bool
+) -> tuple[Array, Any, Any]:
     def pair(item: Any, flag: str) -> Any:
         if not isinstance(item, tuple | list) or len(item) != 2:
             value = "(value, aux)" if has_aux else "value"

@@ -44,7 +44,9 @@ def plot(
         style: dict[str, Any] = {"label": label or None}
         for evaluations, values in members:
             is_shown = np.isfinite(values) & (values > floor)
-            (line,) = ax.step(evaluations[is_shown], values[is_shown] - floor, where="post", **style)
+            (line,) = ax.step(
+                evaluations[is_shown], values[is_shown] - floor, where="post", **style
+            )
             style = {"color": line.get_color()}
     ax.set_yscale("log")
     ax.set_xlabel("evaluations")

@@ -111,7 +111,9 @@ def _solve_watched(plan: Plan, run: Run, inputs: Inputs, watchers: Watchers) -> 
         figures = (run.used, inputs.max_evals, run.state.fun, run.state.solver.gain)
         stride = jax.ShapeDtypeStruct((), jnp.int32)
         goes_on = _loop.goes_on(run, inputs)
-        return run, jax.pure_callback(report, stride, goes_on, *figures, vmap_method="broadcast_all")
+        return run, jax.pure_callback(
+            report, stride, goes_on, *figures, vmap_method="broadcast_all"
+        )
 
     start = (run, jnp.ones((), jnp.int32))
     return _result(plan, lax.while_loop(lambda c: _loop.goes_on(c[0], inputs), turn, start)[0])

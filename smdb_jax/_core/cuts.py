@@ -84,18 +84,17 @@ def make_room(cuts: Cuts) -> tuple[Cuts, Array]:
         def mix(stack: Stack) -> Stack:
             row, kept = vectors.get_row(stack, slot), vectors.get_row(stack, other)
             mixed = vectors.add_scaled(kept, shares[slot], vectors.subtract(row, kept))
-            return vectors.set_row(stack, other, lax.optimization_barrier(mixed))
+            return vectors.set_row(stack, other, mixed)
 
         row = vectors.times(cuts.gram, shares)
         row = jnp.where(is_other, jnp.maximum(vectors.times(row, shares), 0), row)
-        merged = jnp.where(is_other, jnp.sum(pair), weights - pair)
         return cuts._replace(
             slopes=mix(cuts.slopes),
             sensitivities=mix(cuts.sensitivities),
             gram=_set_cross(cuts.gram, is_other, row),
             errors=jnp.where(is_other, vectors.times(shares, jnp.abs(cuts.errors)), cuts.errors),
             distances=jnp.where(is_other, vectors.times(shares, cuts.distances), cuts.distances),
-            basis=simplex_qp.invalidate(cuts.basis._replace(weights=merged)),
+            basis=simplex_qp.merge(cuts.basis, is_slot, is_other),
         )
 
     return when(jnp.min(rank) > 0, merge, cuts), slot
@@ -138,4 +137,6 @@ def rescale(cuts: Cuts, factors: Vector) -> Cuts:
 
 
 def _set_cross(gram: Array, is_slot: Array, row: Array) -> Array:
-    return jnp.where(is_slot[:, None], row[None, :], jnp.where(is_slot[None, :], row[:, None], gram))
+    return jnp.where(
+        is_slot[:, None], row[None, :], jnp.where(is_slot[None, :], row[:, None], gram)
+    )

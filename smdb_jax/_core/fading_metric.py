@@ -13,9 +13,8 @@ from jax import Array
 from smdb_jax._core import vectors
 from smdb_jax._core.control import divide
 from smdb_jax._core.vectors import Vector
-from smdb_jax._k import K
 
-_LOG_RANGE = math.log(1e4)  # D stays within this factor of its mean
+_LOG_RANGE = (math.log(1e-4), math.log(1e6))  # of D, about its weighted mean
 
 
 class Metric(NamedTuple):
@@ -32,7 +31,7 @@ def allocate(point: Vector) -> Metric:
 def observe(metric: Metric, s: Vector, u: Vector, is_convex: Array) -> Metric:
     # A coordinate that did not move says nothing about its curvature, so its sums wait.
     def fade(total: Array, term: Array, s: Array) -> Array:
-        return jnp.where(is_convex & (s != 0), K["fade"] * total + term * term, total)
+        return jnp.where(is_convex & (s != 0), 0.85 * total + term * term, total)
 
     return metric._replace(
         moves=vectors.each(fade, metric.moves, s, s), turns=vectors.each(fade, metric.turns, u, s)
@@ -40,7 +39,7 @@ def observe(metric: Metric, s: Vector, u: Vector, is_convex: Array) -> Metric:
 
 
 def refit(metric: Metric) -> tuple[Vector, Array]:
-    """Move log D most of the way to its target, keeping its weighted mean at zero.
+    """Move D towards (sum s^2)^0.35 / (sum u^2)^0.6, keeping its weighted log-mean at zero.
 
     Return the new root, and the factor by which D would have grown without that.
     """
@@ -53,15 +52,15 @@ def refit(metric: Metric) -> tuple[Vector, Array]:
 
     def shortfall(w: Array, s: Array, u: Array, current: Array) -> Array:
         s, u = jnp.where(w > 0, s, 1), jnp.where(w > 0, u, 1)
-        return K["ps"] * jnp.log(s) - K["pu"] * jnp.log(u) - current
+        return 0.35 * jnp.log(s) - 0.6 * jnp.log(u) - current
 
     def follow(w: Array, current: Array, change: Array) -> Array:
-        return current + K["rate"] * jnp.where(w > 0, jnp.clip(change - offset, -3, 3), 0)
+        return current + jnp.where(w > 0, jnp.clip(change - offset, -3, 3), 0)
 
     current = vectors.each(lambda root: 2 * jnp.log(root), metric.root)
     change = vectors.each(shortfall, weight, metric.moves, metric.turns, current)
     offset = mean(change)
     moved = vectors.each(follow, weight, current, change)
     shift = mean(moved)
-    root = vectors.each(lambda log: jnp.exp(jnp.clip(log - shift, -_LOG_RANGE, _LOG_RANGE) / 2), moved)
+    root = vectors.each(lambda log: jnp.exp(jnp.clip(log - shift, *_LOG_RANGE) / 2), moved)
     return root, jnp.exp(shift)

@@ -65,7 +65,9 @@ class Layout:
         leaves = self.structure.flatten_up_to(tree)
 
         def block(parts: tuple[tuple[int, bool], ...]) -> Array:
-            arrays = [(jnp.imag if is_imaginary else jnp.real)(leaves[i]) for i, is_imaginary in parts]
+            arrays = [
+                (jnp.imag if is_imaginary else jnp.real)(leaves[i]) for i, is_imaginary in parts
+            ]
             arrays = [jnp.asarray(array, self.dtype) for array in arrays]
             return arrays[0] if len(arrays) == 1 else lax.concatenate([*map(jnp.ravel, arrays)], 0)
 

@@ -32,7 +32,7 @@ class State(NamedTuple):
     memory: Any  # the method's own
     monitor: stopping.Monitor
     probes: Array  # failed attempts at a subgradient for the centre, or _MOVING
-    gain: Array  # the latest predicted decrease
+    gain: Array  # the latest predicted decrease; huge before there is one
     evaluations: Array
     iterations: Array  # serious steps
     last_step: Array  # a Step
@@ -50,7 +50,7 @@ def init(x0: Vector, method: Method, setting: Setting, sensitivity: Vector = ())
         memory=method._allocate(start, sensitivity),
         monitor=stopping.allocate(zero.dtype),
         probes=none - 1,
-        gain=zero,
+        gain=zero + jnp.finfo(zero.dtype).max,
         evaluations=none,
         iterations=none,
         last_step=none + Step.UNUSED.value,
@@ -70,14 +70,14 @@ def recognizes(state: State, point: Vector, value: Array, setting: Setting) -> A
     return jnp.isfinite(state.best_height) & is_close & is_same_point
 
 
-def reopen(state: State, condition: Array, setting: Setting) -> State:
-    """Let a converged solve go on if `condition` holds, and keep the trial within the box."""
-    is_open = condition & (state.status == Status.CONVERGED.value)
-    return state._replace(
-        trial=setting.project(state.trial),
-        probes=jnp.where(is_open, 0, state.probes),
-        status=_set(state.status, is_open, Status.RUNNING),
-    )
+def reopen(state: State, setting: Setting) -> State:
+    """Let a converged solve begin another round."""
+
+    def begin_round(state: State) -> State:
+        status = jnp.full_like(state.status, Status.RUNNING.value)
+        return _probe(state._replace(probes=jnp.zeros_like(state.probes), status=status), setting)
+
+    return when(state.status == Status.CONVERGED.value, begin_round, state)
 
 
 @functools.partial(jax.jit, static_argnames="method")
@@ -92,50 +92,66 @@ def step(
     """Take the evaluation at `state.trial`. The state must be running."""
     value = value.astype(setting.tol.dtype)
     is_first, is_probe = state.evaluations == 0, state.probes != _MOVING
-    is_starting = is_first | is_probe
     height = jnp.where(is_first & jnp.isfinite(value), value, state.centre.height)
-    centre = state.centre._replace(height=height)
-    sample = _measure(centre, state.trial, value, gradient, sensitivity)
+    state = state._replace(
+        centre=state.centre._replace(height=height), evaluations=state.evaluations + 1
+    )
+    sample = _measure(state, value, gradient, sensitivity, ~is_first & ~is_probe)
 
     # A probe moves even the variables that f ignores, so it never becomes the answer.
     is_best = jnp.isfinite(value + sample.squared_length) & (value < state.best_height) & ~is_probe
-    state = state._replace(
-        best=choose(is_best, state.trial, state.best),
-        best_height=jnp.where(is_best, value, state.best_height),
-        centre=centre,
-        evaluations=state.evaluations + 1,
-    )
-    state = when(is_starting, lambda s: _start(s, sample, method, setting), state)
-    state = when(~is_starting, lambda s: _absorb(s, sample, method, setting), state)
-    state = _propose(state, sample, method, setting)
-    state = when(state.probes != _MOVING, lambda s: _probe(s, setting), state)
+    best = when(is_best, lambda _: (state.trial, value), (state.best, state.best_height))
+    state = state._replace(best=best[0], best_height=best[1])
 
-    is_unbounded = ~is_first & stopping.is_unbounded(state.monitor, state.centre, value)
+    # These are not nested in branches, since under vmap each level would copy the whole state.
+    state = _absorb(state, sample, method, setting)
+    # Finished members of a vmap batch come here too, and must not set off the rare branches.
+    is_starting = ~sample.is_trial & is_running(state)
+    state = when(is_starting, lambda s: _start(s, sample, method), state)
+    has_moved = (state.last_step == Step.SERIOUS.value) | is_starting
+    monitor = when(has_moved, lambda m: stopping.follow(m, state.centre, setting), state.monitor)
+    state = _propose(state._replace(monitor=monitor), sample, method, setting)
+    state = when((state.probes != _MOVING) & is_running(state), lambda s: _probe(s, setting), state)
+
+    is_unbounded = ~is_first & stopping.is_unbounded(state.monitor, value)
     return state._replace(status=_set(state.status, is_unbounded, Status.UNBOUNDED))
 
 
 def _measure(
-    centre: Centre, trial: Vector, value: Array, gradient: Vector, sensitivity: Vector
+    state: State, value: Array, gradient: Vector, sensitivity: Vector, is_trial: Array
 ) -> Sample:
-    displacement = vectors.subtract(trial, centre.point)
+    displacement = vectors.subtract(state.trial, state.centre.point)
     slope = vectors.dot(gradient, displacement)
     squared_length = vectors.dot(displacement, displacement)
     squared_norm = vectors.dot(gradient, gradient)
-    is_finite = jnp.isfinite(value + slope + squared_length + squared_norm)
     return Sample(
         displacement=displacement,
         height=value,
         subgradient=gradient,
         slope=slope,
-        error=centre.height - value + slope,
+        error=state.centre.height - value + slope,
         squared_length=squared_length,
         squared_norm=squared_norm,
-        is_finite=is_finite,
+        is_finite=jnp.isfinite(value + slope + squared_length + squared_norm),
+        is_trial=is_trial,
         sensitivity=sensitivity,
     )
 
 
-def _start(state: State, sample: Sample, method: Method, setting: Setting) -> State:
+def _absorb(state: State, sample: Sample, method: Method, setting: Setting) -> State:
+    sample = sample._replace(is_finite=sample.is_finite & sample.is_trial)
+    memory, kind = method._absorb(state.memory, state.centre, sample, setting)
+    is_serious = kind == Step.SERIOUS.value
+    moved = Centre(state.trial, sample.height, sample.subgradient)
+    return state._replace(
+        memory=memory,
+        centre=when(is_serious, lambda _: moved, state.centre),
+        iterations=state.iterations + count(is_serious),
+        last_step=jnp.where(sample.is_trial, kind, np.int32(Step.START)),
+    )
+
+
+def _start(state: State, sample: Sample, method: Method) -> State:
     """Begin a round with this subgradient or, if it is NaN or zero, look further."""
     is_first = state.evaluations == 1
     is_usable = sample.is_finite & (sample.squared_norm > 0)
@@ -154,8 +170,9 @@ def _start(state: State, sample: Sample, method: Method, setting: Setting) -> St
     state = when(is_usable | (is_first & sample.is_finite), begin, state)
 
     probes = jnp.where(is_usable, _MOVING, state.probes + 1)
-    status = _set(state.status, probes == probe.ATTEMPTS, Status.CONVERGED)  # flat all around
-    status = _set(status, (probes == probe.ATTEMPTS) & is_blocked, Status.NOT_FINITE)
+    is_exhausted = probes == probe.ATTEMPTS
+    status = _set(state.status, is_exhausted, Status.CONVERGED)  # flat all around
+    status = _set(status, is_exhausted & is_blocked, Status.NOT_FINITE)
     status = _set(status, ~jnp.isfinite(state.best_height), Status.NOT_FINITE)
     # A gradient that underflows, or that is zero where f visibly falls, shows no way down.
     is_mute = jnp.where(
@@ -164,42 +181,27 @@ def _start(state: State, sample: Sample, method: Method, setting: Setting) -> St
         sample.height < state.centre.height - monitor.aim - 1e-6 * jnp.abs(sample.height),
     )
     status = _set(status, sample.is_finite & ~is_usable & is_mute, Status.STALLED)
-    last_step = jnp.full_like(state.last_step, Step.START.value)
-    gain = state.gain * (probes != probe.ATTEMPTS).astype(state.gain.dtype)
-    return state._replace(probes=probes, gain=gain, status=status, last_step=last_step)
-
-
-def _absorb(state: State, sample: Sample, method: Method, setting: Setting) -> State:
-    memory, kind = method._absorb(state.memory, state.centre, sample, setting)
-    is_serious = kind == Step.SERIOUS.value
-    moved = Centre(state.trial, sample.height, sample.subgradient)
-    return state._replace(
-        memory=memory,
-        centre=choose(is_serious, moved, state.centre),
-        iterations=state.iterations + count(is_serious),
-        last_step=kind,
-    )
+    gain = jnp.where(status == Status.CONVERGED.value, 0, state.gain)
+    return state._replace(probes=probes, gain=gain, status=status)
 
 
 def _propose(state: State, sample: Sample, method: Method, setting: Setting) -> State:
-    def propose(state: State) -> State:
-        level = stopping.levels(state.monitor, state.centre, setting)
-        monitor = stopping.watch_wall(state.monitor, sample, state.gain, level)
-        memory, proposal = method._propose(state.memory, state.centre, setting)
-        monitor, is_over, status = stopping.judge(
-            monitor, state.centre, proposal, level, state.evaluations, setting
-        )
-        trial = vectors.each(jnp.add, state.centre.point, proposal.displacement)
-        return state._replace(
-            trial=setting.project(trial),
-            memory=memory,
-            monitor=monitor,
-            probes=jnp.where(is_over, 0, state.probes),
-            gain=jnp.where(jnp.isfinite(proposal.gain), jnp.maximum(proposal.gain, 0), state.gain),
-            status=status,
-        )
-
-    return when(state.probes == _MOVING, propose, state)
+    level = stopping.levels(state.monitor, state.centre, setting)
+    monitor = stopping.watch_wall(state.monitor, sample, state.gain, level)
+    memory, proposal = method._propose(state.memory, state.centre, state.trial, setting)
+    monitor, is_over, status = stopping.judge(
+        monitor, state.centre, proposal, level, state.evaluations, setting
+    )
+    gain = jnp.where(jnp.isfinite(proposal.gain), jnp.maximum(proposal.gain, 0), state.gain)
+    monitor, probes, gain, status = choose(
+        state.probes == _MOVING,
+        (monitor, _MOVING + count(is_over), gain, status),
+        (state.monitor, state.probes, state.gain, state.status),
+    )
+    trial = setting.project(proposal.trial)
+    return state._replace(
+        trial=trial, memory=memory, monitor=monitor, probes=probes, gain=gain, status=status
+    )
 
 
 def _probe(state: State, setting: Setting) -> State:

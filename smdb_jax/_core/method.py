@@ -31,13 +31,14 @@ class Sample(NamedTuple):
     squared_length: Array  # of the displacement
     squared_norm: Array  # of the subgradient
     is_finite: Array
+    is_trial: Array  # the method proposed it; otherwise it is the start or a probe
     sensitivity: Vector  # df/d(parameters) at y; empty unless the solve is differentiated
 
 
 class Proposal(NamedTuple):
     """A method's next move."""
 
-    displacement: Vector
+    trial: Vector
     gain: Array  # the predicted decrease, or the paper's w
     # None if a small gain speaks for itself. Otherwise the aggregate cut's length and error,
     # which the stopping test then also wants small.
@@ -67,11 +68,19 @@ class Method(abc.ABC):
     def _absorb(
         self, memory: Any, centre: Centre, sample: Sample, setting: Setting
     ) -> tuple[Any, Array]:
-        """Learn from the proposed trial, and return its `Step`. `SERIOUS` moves the centre."""
+        """Learn from the proposed trial, and return its `Step`. `SERIOUS` moves the centre.
+
+        A sample that is not a trial arrives here too, marked as not finite.
+        """
 
     @abc.abstractmethod
-    def _propose(self, memory: Any, centre: Centre, setting: Setting) -> tuple[Any, Proposal]:
-        """Name the next trial."""
+    def _propose(
+        self, memory: Any, centre: Centre, spare: Vector, setting: Setting
+    ) -> tuple[Any, Proposal]:
+        """Name the next trial, for which the buffer `spare` is free.
+
+        This also runs, unheeded, while the machine looks for a subgradient to start with.
+        """
 
     @abc.abstractmethod
     def _sensitivity(self, memory: Any) -> Vector:

@@ -9,7 +9,9 @@ def check_count(name: str, value: Any, lowest: int) -> None:
         raise ValueError(f"`{name}` must be an integer of at least {lowest}, not {value!r}.")
 
 
-def check_between(name: str, value: Any, low: float, high: float, *, may_be_low: bool = False) -> None:
+def check_between(
+    name: str, value: Any, low: float, high: float, *, may_be_low: bool = False
+) -> None:
     is_real = isinstance(value, numbers.Real)
     if not (is_real and (low < float(value) < high or (may_be_low and value == low))):
         interval = f"{'[' if may_be_low else '('}{low}, {high})"

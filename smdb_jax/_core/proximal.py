@@ -21,13 +21,15 @@ class Solution(NamedTuple):
     basis: simplex_qp.Basis
     step: Vector  # y
     descent: Array  # -aggregate . y
+    squared_length: Array
 
 
 def free_step(cuts: Cuts, locality: Array, step_size: Array) -> Solution:
     basis = simplex_qp.solve(cuts.gram, locality / step_size, cuts.is_live, cuts.basis)
     aggregate = vectors.combine(basis.weights, cuts.slopes)
     step = vectors.each(lambda a: -step_size * a, aggregate)
-    return Solution(basis, step, step_size * vectors.dot(aggregate, aggregate))
+    descent = step_size * vectors.dot(aggregate, aggregate)
+    return Solution(basis, step, descent, step_size * descent)
 
 
 def boxed_step(cuts: Cuts, locality: Array, step_size: Array, box: Box) -> Solution:
@@ -38,7 +40,9 @@ def boxed_step(cuts: Cuts, locality: Array, step_size: Array, box: Box) -> Solut
     """
 
     def step_for(aggregate: Vector) -> Vector:
-        return vectors.each(lambda a, low, high: jnp.clip(-step_size * a, low, high), aggregate, *box)
+        return vectors.each(
+            lambda a, low, high: jnp.clip(-step_size * a, low, high), aggregate, *box
+        )
 
     def free_for(aggregate: Vector) -> Vector:
         def is_free(a: Array, low: Array, high: Array) -> Array:
@@ -86,4 +90,4 @@ def boxed_step(cuts: Cuts, locality: Array, step_size: Array, box: Box) -> Solut
         (cuts.basis, start, jnp.zeros((), jnp.int32), jnp.zeros((), bool)),
     )
     step = step_for(aggregate)
-    return Solution(basis, step, -vectors.dot(aggregate, step))
+    return Solution(basis, step, -vectors.dot(aggregate, step), vectors.dot(step, step))

@@ -21,12 +21,15 @@ class Search(NamedTuple):
     curvatures: Array  # s . u of each pair
     stored: Array  # pairs so far; the ring holds the latest
     scale: Array  # the multiple of the identity that the pairs correct
+    first_scale: Array
     length: Array  # the share of the quasi-Newton step to take
 
 
 def allocate(rows: int, dtype: np.dtype) -> Search:
     one = jnp.ones((), dtype)
-    return Search(jnp.ones(min(rows // 2, _MOST_PAIRS), dtype), jnp.zeros((), jnp.int32), one, one)
+    return Search(
+        jnp.ones(min(rows // 2, _MOST_PAIRS), dtype), jnp.zeros((), jnp.int32), one, one, one
+    )
 
 
 def absorb(
@@ -46,10 +49,12 @@ def absorb(
         stored = search.stored * count(~is_first)
         slot = lax.rem(stored, np.int32(len(search.curvatures)))
         stack = vectors.set_row(stack, 2 * slot, sample.displacement)
+        scale = divide(curvature, vectors.dot(u, u))
         search = search._replace(
             curvatures=lax.dynamic_update_index_in_dim(search.curvatures, curvature, slot, 0),
             stored=stored + 1,
-            scale=divide(curvature, vectors.dot(u, u)),
+            scale=scale,
+            first_scale=jnp.where(is_first, scale, search.first_scale),
         )
         return search, vectors.set_row(stack, 2 * slot + 1, u)
 

@@ -36,48 +36,71 @@ def invalidate(basis: Basis, condition: Array | bool = True) -> Basis:
     return basis._replace(shift=jnp.where(condition, 0, basis.shift))
 
 
+def merge(basis: Basis, is_gone: Array, is_kept: Array) -> Basis:
+    """Follow the replacement of two active cuts by their weighted mean, in the slot of one.
+
+    That ties their weights in the present ratio, so one direction leaves the factor.
+    """
+    weights, factor = basis.weights, basis.factor
+    gone, kept = is_gone.astype(weights.dtype), is_kept.astype(weights.dtype)
+    lost = times(weights, gone)
+    tie = (times(weights, kept) * gone - lost * kept) / (times(weights, kept) + lost)
+    mirror = _mirror(times(factor, tie), gone)
+    factor -= mirror[:, None] * times(mirror, factor)[None, :]
+    factor += times(factor, gone)[:, None] * (kept - gone)[None, :]
+    return Basis(
+        weights + lost * (kept - gone), jnp.where(is_gone[:, None], 0, factor), basis.shift
+    )
+
+
 def solve(gram: Array, linear: Array, is_live: Array, basis: Basis) -> Basis:
     """Return the minimizer over the live cuts, starting from `basis`."""
     size, diagonal = len(linear), jnp.diagonal(gram)
-    # A shift far above the shortest cut would round that cut away.
+    # A shift far above the shortest cut would round that cut away. One far below the other
+    # terms would leave H nearly singular, if that cut is nearly zero.
     shortest = jnp.min(jnp.where(basis.weights > 0, diagonal, jnp.inf))
-    longest = jnp.max(jnp.where(is_live, diagonal, 0))
-    shift = jnp.where(longest > 0, jnp.maximum(shortest, epsilon(gram.dtype) ** 2 * longest), 1)
+    shift = jnp.maximum(shortest, 1e-2 * times(basis.weights, diagonal + jnp.abs(linear)))
+    shift = jnp.where(shift > 0, shift, 1)
     is_stale = (basis.shift < 1e-2 * shift) | (basis.shift > 1e2 * shift)
     basis = when(is_stale, lambda b: _factorize(gram, b.weights, shift), basis)
 
     indices, lengths = jnp.arange(size, dtype=jnp.int32), jnp.sqrt(diagonal)
 
+    def candidate(weights: Array, is_active: Array) -> tuple[Array, Array]:
+        """Return the residual, and the cut that should enter or -1."""
+        slopes = times(gram, weights) + linear
+        level = times(weights, slopes)
+        rounding = epsilon(gram.dtype) * lengths * times(lengths, weights)
+        is_useful = is_live & ~is_active & (slopes - level < -1e-4 * jnp.abs(level) - rounding)
+        lowest, index = _least(jnp.where(is_useful, slopes, jnp.inf))
+        return slopes - level, jnp.where(lowest < jnp.inf, index, -1)
+
     def pivot(carry: _Pivoting) -> _Pivoting:
         weights, is_active, factor, residual, index, turns, _ = carry
         is_changed = indices == index
-        factor = _toggle(factor, gram, basis.shift, index, (index >= 0) & is_active[index])
+        factor = _toggle(factor, gram, basis.shift, is_changed, jnp.any(is_changed & is_active))
         is_active ^= is_changed
         direction = _newton_direction(factor, residual)
 
         is_falling = is_active & (direction < 0)
         reach = jnp.where(is_falling, weights / jnp.where(is_falling, -direction, 1), jnp.inf)
-        leaving, length = lax.argmin(reach, 0, jnp.int32), jnp.minimum(jnp.min(reach), 1)
+        length, leaving = _least(reach)
         is_blocked = length < 1
-        weights = jnp.maximum(weights + length * direction, 0)
+        weights = jnp.maximum(weights + jnp.minimum(length, 1) * direction, 0)
         weights = jnp.where(is_active & ~(is_blocked & (indices == leaving)), weights, 0)
         weights /= jnp.sum(weights)
 
-        residual, level = _residual(gram, linear, weights)
-        rounding = epsilon(gram.dtype) * lengths * times(lengths, weights)
-        is_useful = is_live & ~is_active & (residual < -1e-4 * jnp.abs(level) - rounding)
-        entering = lax.argmin(jnp.where(is_useful, residual, 0), 0, jnp.int32)
-        # A cut that wants out as it comes in is below what the arithmetic resolves.
-        is_futile = is_blocked & (leaving == index)
-        goes_on = (is_blocked | jnp.any(is_useful)) & ~is_futile & (turns < 2 * size + 10)
+        residual, entering = candidate(weights, is_active)
+        # A cut that wants out as it comes in is below what the arithmetic resolves. The first
+        # is excused: it entered before the others were at their minimum.
+        is_futile = is_blocked & (leaving == index) & (turns > 0)
         index = jnp.where(is_blocked, leaving, entering)
+        goes_on = (index >= 0) & ~is_futile & (turns < 2 * size + 10)
         return _Pivoting(weights, is_active, factor, residual, index, turns + 1, goes_on)
 
-    residual, _ = _residual(gram, linear, basis.weights)
-    none = jnp.zeros((), jnp.int32)
-    start = _Pivoting(
-        basis.weights, basis.weights > 0, basis.factor, residual, none - 1, none, none == 0
-    )
+    is_active, none = basis.weights > 0, jnp.zeros((), jnp.int32)
+    first = candidate(basis.weights, is_active)
+    start = _Pivoting(basis.weights, is_active, basis.factor, *first, none, none == 0)
     end = lax.while_loop(lambda carry: carry.goes_on, pivot, start)
     is_sound = jnp.isfinite(jnp.sum(end.weights))
     is_in_step = is_sound & jnp.all(end.is_active == (end.weights > 0))
@@ -99,27 +122,29 @@ def _ridge(dtype: np.dtype) -> float:
     return 16 * epsilon(dtype) if dtype == np.float32 else 1e-13
 
 
-def _residual(gram: Array, linear: Array, weights: Array) -> tuple[Array, Array]:
-    slopes = times(gram, weights) + linear
-    level = times(weights, slopes)
-    return slopes - level, level
+def _least(values: Array) -> tuple[Array, Array]:
+    return jnp.min(values), lax.argmin(values, 0, jnp.int32)
 
 
 def _factorize(gram: Array, weights: Array, shift: Array) -> Basis:
     indices = jnp.arange(len(weights), dtype=jnp.int32)
 
-    def enter(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        factor, is_waiting = carry
+    def enter(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        factor, is_waiting, _ = carry
         index = lax.argmax(is_waiting, 0, jnp.int32)
-        column = gram[index] + shift
+        column = lax.dynamic_index_in_dim(gram, index, keepdims=False) + shift
         image = times(factor, column)
         unit = (indices == index).astype(gram.dtype)
         row = _new_row(unit, times(image, factor), times(image, image), column[index])
-        return lax.dynamic_update_index_in_dim(factor, row, index, 0), is_waiting & (indices != index)
+        is_waiting &= indices != index
+        return (
+            lax.dynamic_update_index_in_dim(factor, row, index, 0),
+            is_waiting,
+            jnp.any(is_waiting),
+        )
 
-    start = (jnp.zeros_like(gram), weights > 0)
-    factor, _ = lax.while_loop(lambda carry: jnp.any(carry[1]), enter, start)
-    return Basis(weights, factor, shift)
+    start = (jnp.zeros_like(gram), weights > 0, jnp.ones((), bool))
+    return Basis(weights, lax.while_loop(lambda carry: carry[2], enter, start)[0], shift)
 
 
 def _new_row(unit: Array, projection: Array, projected: Array, corner: Array) -> Array:
@@ -128,20 +153,24 @@ def _new_row(unit: Array, projection: Array, projected: Array, corner: Array) ->
     return divide(1, jnp.sqrt(pivot)) * (unit - projection)
 
 
-def _toggle(factor: Array, gram: Array, shift: Array, index: Array, leaves: Array) -> Array:
-    """Add or remove a cut; with a negative index, do nothing."""
-    is_changed = jnp.arange(len(gram), dtype=jnp.int32) == index
+def _mirror(image: Array, unit: Array) -> Array:
+    """The normal of the reflection that turns `image` towards `unit`, of length sqrt(2)."""
+    norm, own = jnp.sqrt(times(image, image)), times(image, unit)
+    return divide(1, jnp.sqrt(norm * (norm + jnp.abs(own)))) * (
+        image + jnp.copysign(norm, own) * unit
+    )
+
+
+def _toggle(factor: Array, gram: Array, shift: Array, is_changed: Array, leaves: Array) -> Array:
+    """Add or remove the cut that `is_changed` marks, if there is one."""
     unit = is_changed.astype(factor.dtype)
-    column = jnp.where(index >= 0, gram[index] + shift, 0)
+    column = times(gram, unit) + jnp.where(jnp.any(is_changed), shift, 0)
     image = times(factor, jnp.where(leaves, unit, column))
-    squared, own, corner = times(image, image), image[index], column[index]
-
     # To leave, a reflection gathers the cut's column in its own row, which is then cleared.
-    mirror = image + jnp.copysign(jnp.sqrt(squared), own) * unit
+    mirror = _mirror(image, unit)
     back = times(jnp.where(leaves, mirror, image), factor)
-
-    left = jnp.where(leaves, divide(2, times(mirror, mirror)) * mirror, unit)
-    right = jnp.where(leaves, -back, _new_row(unit, back, squared, corner))
+    row = _new_row(unit, back, times(image, image), times(column, unit))
+    left, right = jnp.where(leaves, mirror, unit), jnp.where(leaves, -back, row)
     is_cleared = leaves & (is_changed[:, None] | is_changed[None, :])
     return jnp.where(is_cleared, 0, factor + left[:, None] * right[None, :])
 

@@ -16,7 +16,6 @@ from smdb_jax._core.control import count
 from smdb_jax._core.method import Centre, Proposal, Sample
 from smdb_jax._core.setting import Setting, epsilon
 from smdb_jax._core.status import Status
-from smdb_jax._k import K
 
 PATIENCE = 50  # evaluations that a round goes on while its small gain is in doubt
 
@@ -30,7 +29,10 @@ class Monitor(NamedTuple):
     round_height: Array
     aim: Array  # a decrease that the round's first step should promise
     round_start: Array  # the evaluations before it; zero in the first round
-    # Updated within a round.
+    # Set when the centre moves.
+    norm: Array  # |x_k|
+    noise: Array  # the change in f that rounding hides there
+    # Set by every evaluation.
     doubts: Array  # evaluations in a row with a small gain that could not be believed
     is_retreating: Array  # a trial with a small gain was not finite, nor any since
     is_blocked: Array  # f was still falling where it stopped being finite
@@ -39,13 +41,19 @@ class Monitor(NamedTuple):
 def allocate(dtype: np.dtype) -> Monitor:
     zero, none = jnp.zeros((), dtype), jnp.zeros((), jnp.int32)
     no = jnp.zeros((), bool)
-    return Monitor(zero, zero, zero, zero, zero, none, none, no, no)
+    return Monitor(zero, zero, zero, zero, zero, none, zero, zero, none, no, no)
 
 
 def begin(monitor: Monitor, centre: Centre, gradient_norm: Array) -> Monitor:
     norm = vectors.norm(centre.point)
     first_gain = 0.1 * jnp.maximum(norm, 1) * gradient_norm
-    return monitor._replace(first_height=centre.height, first_norm=norm, first_gain=first_gain, aim=first_gain)
+    return monitor._replace(
+        first_height=centre.height, first_norm=norm, first_gain=first_gain, aim=first_gain
+    )
+
+
+def follow(monitor: Monitor, centre: Centre, setting: Setting) -> Monitor:
+    return monitor._replace(norm=vectors.norm(centre.point), noise=setting.noise(*centre))
 
 
 class Levels(NamedTuple):
@@ -68,7 +76,7 @@ def levels(monitor: Monitor, centre: Centre, setting: Setting) -> Levels:
     stand_in = jnp.minimum(1, 1e-3 * decrease)
     # A start at the optimum has no decrease to measure by.
     unmoved = jnp.where(decrease > 0, 0, epsilon(tol.dtype) * monitor.first_gain)
-    noise = setting.noise(*centre) + unmoved + float(jnp.finfo(tol.dtype).tiny) ** 0.8
+    noise = monitor.noise + unmoved + float(jnp.finfo(tol.dtype).tiny) ** 0.8
     size = jnp.minimum(magnitude + stand_in, decrease)
     strict = jnp.minimum(magnitude + tol * stand_in, decrease)
     return Levels(tol * size + noise, tol * strict + noise, noise, size)
@@ -88,7 +96,7 @@ def judge(
     is_early = is_repeat & (spent < monitor.round_start // 4 + 500)
     threshold = jnp.where(is_early, level.strict, level.loose)
     is_small = ~(proposal.gain > threshold)
-    is_certain = _is_short(proposal.aggregate, monitor, centre, level, setting)
+    is_certain = _is_short(proposal.aggregate, monitor, level, setting)
     is_certain &= ~monitor.is_retreating
     doubts = (monitor.doubts + 1) * count(is_small & ~is_certain)
     is_over = is_small & (is_certain | (doubts > PATIENCE))
@@ -108,7 +116,7 @@ def judge(
 
     monitor = monitor._replace(
         round_height=jnp.where(is_over, centre.height, monitor.round_height),
-        aim=jnp.maximum(1e3 * level.loose, K['asize'] * level.size),
+        aim=jnp.maximum(1e3 * level.loose, 1e-3 * level.size),
         round_start=jnp.where(is_over, evaluations, monitor.round_start),
         doubts=doubts * count(~is_over),
         is_retreating=monitor.is_retreating & ~is_over,
@@ -129,18 +137,19 @@ def watch_wall(monitor: Monitor, sample: Sample, gain: Array, level: Levels) -> 
     )
 
 
-def is_unbounded(monitor: Monitor, centre: Centre, value: Array) -> Array:
+def is_unbounded(monitor: Monitor, value: Array) -> Array:
     """Whether x or f has grown so far that the start is lost in its rounding."""
     limits = jnp.finfo(value.dtype)
-    is_far = vectors.norm(centre.point) * float(limits.eps) ** 2 > 1 + monitor.first_norm
-    is_deep = value < -(float(limits.max) ** 0.5) - jnp.abs(monitor.first_height) / float(limits.eps)
+    is_far = monitor.norm * float(limits.eps) ** 2 > 1 + monitor.first_norm
+    is_deep = value < -(float(limits.max) ** 0.5) - jnp.abs(monitor.first_height) / float(
+        limits.eps
+    )
     return is_far | is_deep
 
 
 def _is_short(
     aggregate: tuple[Array, Array] | None,
     monitor: Monitor,
-    centre: Centre,
     level: Levels,
     setting: Setting,
 ) -> Array:
@@ -148,9 +157,9 @@ def _is_short(
     if aggregate is None:
         return jnp.ones((), bool)
     aggregate_norm, error = aggregate
-    radius = jnp.maximum(vectors.norm(centre.point), monitor.first_norm)
+    radius = jnp.maximum(monitor.norm, monitor.first_norm)
     return (error <= level.loose) & jnp.where(
         level.size > 0,
         aggregate_norm * radius <= jnp.sqrt(setting.tol) * level.size,
-        aggregate_norm * jnp.maximum(radius, 1) <= setting.tol * monitor.first_gain,
+        aggregate_norm * jnp.maximum(radius, 1) + level.noise <= setting.tol * monitor.first_gain,
     )

@@ -17,6 +17,8 @@ from jax.sharding import NamedSharding, PartitionSpec
 Vector = tuple[Array, ...]
 Stack = tuple[Array, ...]
 
+_PIECE = 2000  # columns
+
 
 def each(function: Callable[..., Array], *vectors: Vector) -> Vector:
     """Apply `function` block by block."""
@@ -85,7 +87,9 @@ def row_dots(stack: Stack, vector: Vector) -> Array:
 
 def gram(stack: Stack) -> Array:
     """The inner products of the rows."""
-    return _contract(stack, stack, 1, 1)
+    if jax.default_backend() != "cpu" or jax.device_count() > 1:
+        return _contract(stack, stack, 1, 1)
+    return functools.reduce(operator.add, each(_gram_in_pieces, stack))
 
 
 def combine(weights: Array, stack: Stack) -> Vector:
@@ -97,6 +101,25 @@ def combine(weights: Array, stack: Stack) -> Vector:
 def times(matrix: Array, column: Array) -> Array:
     """A small product, at full precision on any hardware."""
     return jnp.matmul(matrix, column, precision="highest")
+
+
+def _gram_in_pieces(block: Array) -> Array:
+    """A CPU multiplies pieces that fit its cache several times faster than one wide matrix.
+
+    Slicing would gather a sharded block, so this is for one device.
+    """
+    block = block.reshape(len(block), -1)
+    pieces = block.shape[1] // _PIECE
+
+    def product(part: Array) -> Array:
+        return _contract((part,), (part,), 1, 1)
+
+    def add_piece(index: Array, gram: Array) -> Array:
+        return gram + product(lax.dynamic_slice_in_dim(block, index * _PIECE, _PIECE, 1))
+
+    if pieces < 4:
+        return product(block)
+    return lax.fori_loop(0, pieces, add_piece, product(block[:, pieces * _PIECE :]))
 
 
 def _contract(left: Vector, right: Vector, left_kept: int, right_kept: int) -> Array:

@@ -18,7 +18,6 @@ from smdb_jax._core.method import Centre, Method, Proposal, Sample, classify
 from smdb_jax._core.options import check_count
 from smdb_jax._core.setting import Box, Setting
 from smdb_jax._core.vectors import Vector
-from smdb_jax._k import K
 from smdb_jax._methods import cutting_planes
 
 _CUTTING, _SMOOTH, _FRESH = np.arange(3, dtype=np.int32)  # fresh: the cuts are about to restart
@@ -66,7 +65,9 @@ class Adaptive(Method):
     ) -> Memory:
         bundle = cutting_planes.begin_round(memory.bundle, sample, gain, is_first)
         return memory._replace(
-            bundle=bundle._replace(cuts=cuts.set_first_sensitivity(bundle.cuts, sample.sensitivity)),
+            bundle=bundle._replace(
+                cuts=cuts.set_first_sensitivity(bundle.cuts, sample.sensitivity)
+            ),
             phase=jnp.full_like(memory.phase, _FRESH),
             first_error=sample.error,
         )
@@ -90,11 +91,18 @@ class Adaptive(Method):
             lambda b: cutting_planes.absorb(b, centre, sample, memory.gain, is_serious, noise),
             memory.bundle,
         )
-        step_size = jnp.where(is_cutting & ~is_kept, 0.1 * bundle.step_size, bundle.step_size)
-        memory = memory._replace(bundle=bundle._replace(step_size=step_size))
+        step_size = jnp.where(
+            is_cutting & sample.is_trial & ~is_kept, 0.1 * bundle.step_size, bundle.step_size
+        )
+        bundle = cutting_planes.tick(
+            bundle._replace(step_size=step_size), is_cutting & sample.is_trial
+        )
+        memory = memory._replace(bundle=bundle)
         return memory, classify(is_serious, is_kept & was_cutting, sample.error < -noise)
 
-    def _propose(self, memory: Memory, centre: Centre, setting: Setting) -> tuple[Memory, Proposal]:
+    def _propose(
+        self, memory: Memory, centre: Centre, spare: Vector, setting: Setting
+    ) -> tuple[Memory, Proposal]:
         is_smooth = memory.phase == _SMOOTH
         bundle = when(
             memory.phase == _FRESH,
@@ -102,22 +110,21 @@ class Adaptive(Method):
             memory.bundle,
         )
         if setting.box is not None:
-            bundle, displacement, gain = cutting_planes.propose(bundle, centre, setting.box)
+            bundle, trial, gain = cutting_planes.propose(bundle, centre, setting.box)
         else:
 
             def smooth(carry: tuple) -> tuple:
                 d = quasi_newton.direction(memory.search, bundle.cuts.slopes, centre.subgradient)
-                return d, -vectors.dot(d, centre.subgradient)
+                return vectors.each(jnp.add, centre.point, d), -vectors.dot(d, centre.subgradient)
 
-            blank = (vectors.full_like(centre.point, 0), memory.gain)
-            bundle, displacement, gain = when(
+            bundle, trial, gain = when(
                 ~is_smooth,
                 lambda carry: cutting_planes.propose(carry[0], centre, None),
-                (bundle, *when(is_smooth, smooth, blank)),
+                (bundle, *when(is_smooth, smooth, (spare, memory.gain))),
             )
         phase = jnp.where(is_smooth, _SMOOTH, _CUTTING)
         # At a kink L-BFGS also predicts little, so only the cuts may end a solve.
-        proposal = Proposal(displacement, gain, is_provisional=is_smooth)
+        proposal = Proposal(trial, gain, is_provisional=is_smooth)
         return memory._replace(bundle=bundle, phase=phase, gain=gain), proposal
 
     def _sensitivity(self, memory: Memory) -> Vector:
@@ -144,8 +151,12 @@ def _absorb_smooth(
 
     # Against the slopes, so that a flat or concave stretch does not count as a kink.
     rough = divide(deviation, jnp.abs(sample.slope) + jnp.abs(sample.slope - curvature))
+    # A full step may overshoot on any curved function; at a kink the shorter ones fail too.
+    rough = jnp.where(~is_serious & (memory.search.length >= 1), 0, rough)
     roughness = jnp.where(was_smooth, 0.8 * memory.roughness + rough, 0)
-    leaves = was_smooth & ~(sample.is_finite & (roughness <= K["rough"]))
+    # Many kinks average out in that test. They show as a curvature that grows as steps shrink.
+    is_stiffening = memory.search.scale < memory.search.first_scale / 30
+    leaves = was_smooth & (~sample.is_finite | (roughness > 0.3) | is_stiffening)
     is_smooth = (was_smooth | enters) & ~leaves
 
     bundle, held = memory.bundle, memory.bundle.cuts
@@ -159,9 +170,8 @@ def _absorb_smooth(
         home = jnp.where(was_smooth, 0, held.home)
         own = choose(is_serious, sample.sensitivity, vectors.get_row(held.sensitivities, home))
         held = when(was_smooth | enters, lambda c: cuts.set_first_sensitivity(c, own), held)
-    step_size = jnp.where(was_smooth | enters, search.scale, bundle.step_size)
     return memory._replace(
-        bundle=bundle._replace(cuts=held, step_size=step_size),
+        bundle=bundle._replace(cuts=held),
         search=search,
         phase=jnp.where(is_smooth, _SMOOTH, jnp.where(leaves, _FRESH, _CUTTING)),
         first_error=jnp.zeros_like(memory.first_error),

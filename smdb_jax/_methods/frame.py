@@ -122,7 +122,11 @@ class Frame(Method):
         self, memory: Memory, centre: Centre, sample: Sample, locality: Array, is_serious: Array
     ) -> Memory:
         subgradients = (centre.subgradient, sample.subgradient, memory.aggregate)
-        sensitivities = (memory.centre_sensitivity, sample.sensitivity, memory.aggregate_sensitivity)
+        sensitivities = (
+            memory.centre_sensitivity,
+            sample.sensitivity,
+            memory.aggregate_sensitivity,
+        )
         weights = aggregation.multipliers(  # step 8
             subgradients,
             (locality, memory.locality),
@@ -142,7 +146,9 @@ class Frame(Method):
             aggregate_sensitivity=aggregation.mix(weights, sensitivities),
         )
 
-    def _propose(self, memory: Memory, centre: Centre, setting: Setting) -> tuple[Memory, Proposal]:
+    def _propose(
+        self, memory: Memory, centre: Centre, spare: Vector, setting: Setting
+    ) -> tuple[Memory, Proposal]:
         def aim(memory: Memory) -> Memory:
             scaled = self._apply_metric(memory.metric, memory.aggregate)
             direction, length = self._direct(memory, scaled)
@@ -151,8 +157,8 @@ class Frame(Method):
 
         memory = when(memory.trials == 0, aim, memory)
         gain = jnp.where(memory.trials < _SEARCH_LIMIT, memory.desired, 0)
-        displacement = vectors.each(lambda d: memory.length * d, memory.direction)
-        return memory, Proposal(displacement, gain, (vectors.norm(memory.aggregate), memory.locality))
+        trial = vectors.add_scaled(centre.point, memory.length, memory.direction)
+        return memory, Proposal(trial, gain, (vectors.norm(memory.aggregate), memory.locality))
 
     def _sensitivity(self, memory: Memory) -> Vector:
         return memory.aggregate_sensitivity

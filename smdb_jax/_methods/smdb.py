@@ -85,7 +85,9 @@ class SMDB(Frame):
         limits = (self.metric_min, self.metric_max)
         # Steps 5, 7 and 9a. Later null steps keep D+, so that w cannot rise (9b).
         is_refitted = is_serious | (is_convex & (outcome.before.nulls == 0))
-        convex = when(is_refitted, lambda _: pairs.fit_diagonal(convex_pairs, *limits), metric.convex)
+        convex = when(
+            is_refitted, lambda _: pairs.fit_diagonal(convex_pairs, *limits), metric.convex
+        )
         is_mixed = ~is_serious & ~is_convex  # step 9c
         concave = when(
             is_mixed, lambda _: pairs.fit_diagonal(concave_pairs, *limits, sign=-1), metric.concave
@@ -99,14 +101,18 @@ class SMDB(Frame):
 
     def _direct(self, memory: Memory, scaled: Vector) -> tuple[Vector, Array]:
         def mixed(_: Vector) -> Vector:
-            return vectors.multiply(mixed_metric(memory.metric, self.concave_share), memory.aggregate)
+            return vectors.multiply(
+                mixed_metric(memory.metric, self.concave_share), memory.aggregate
+            )
 
         scaled = when(memory.metric.is_mixed, mixed, scaled)  # (3) in place of (2)
         return vectors.each(jnp.negative, scaled), jnp.ones_like(memory.length)
 
     def _backtrack(self, memory: Memory, centre: Centre, sample: Sample) -> tuple[Array, Array]:
         is_armijo = memory.trials < self.armijo_trials
-        return is_armijo, jnp.where(is_armijo, 0.5, jnp.full_like(memory.length, self.search_factor))
+        return is_armijo, jnp.where(
+            is_armijo, 0.5, jnp.full_like(memory.length, self.search_factor)
+        )
 
     def _reference(self, memory: Memory, centre: Centre) -> Array:
         return jnp.max(memory.metric.heights)
@@ -131,4 +137,6 @@ def mixed_metric(metric: SplitMetric, share: float) -> Vector:
     """p D+ + (1 - p) D-, of step 10. It works with 1 - p, since p can round to 1."""
     room = vectors.each(lambda plus, minus: plus / (plus - minus), metric.convex, metric.concave)
     rest = (1 - share) * functools.reduce(jnp.minimum, map(jnp.min, room))
-    return vectors.each(lambda plus, minus: plus + rest * (minus - plus), metric.convex, metric.concave)
+    return vectors.each(
+        lambda plus, minus: plus + rest * (minus - plus), metric.convex, metric.concave
+    )

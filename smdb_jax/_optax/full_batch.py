@@ -119,9 +119,7 @@ def smdb(
             return _visit(layout, rule, state, params, value, grad, setting)
 
         keywords = arguments.accepted(value_fn, extra)
-        objective, operands = _objective.trace(
-            value_fn, params, (), keywords, name="value_fn"
-        )
+        objective, operands = _objective.trace(value_fn, params, (), keywords, name="value_fn")
         descend = objective.compiled(_descend, layout, rule)
         return descend(state, params, value, operands, setting, limit)
 
@@ -195,7 +193,9 @@ def _descend(
         solver, *_, used = carry
         height = jnp.where(start.evaluations > 0, start.best_height, solver.monitor.first_height)
         has_moved = (solver.last_step == Step.SERIOUS.value) & (solver.best_height < height)
-        return machine.is_running(solver) & ~has_moved & (used < limit + count(start.evaluations == 0))
+        return (
+            machine.is_running(solver) & ~has_moved & (used < limit + count(start.evaluations == 0))
+        )
 
     def evaluate(carry: tuple) -> tuple:
         before, *kept, used = carry

@@ -5,7 +5,8 @@
 
 import functools
 import json
-import resource
+import math
+import pathlib
 import sys
 
 import jax
@@ -23,15 +24,21 @@ def measure(solver: str, n: int, evaluations: int) -> dict[str, float]:
     jax.block_until_ready(oracle(x0))
     before = _peak_bytes()
     if solver == "lbfgs":
-        work = functools.partial(jax.jit(functools.partial(peers.lbfgs, problem.fun)), x0, evaluations)
+        work = functools.partial(
+            jax.jit(functools.partial(peers.lbfgs, problem.fun)), x0, evaluations
+        )
     else:
         work = functools.partial(minimize, problem.fun, x0, method=solver, max_evals=evaluations)
     seconds, _ = timing.once(work)
     return {"seconds": seconds, "bytes": _peak_bytes() - before}
 
 
-def _peak_bytes() -> int:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+def _peak_bytes() -> float:
+    """The most memory that this process has held, on Linux; NaN elsewhere."""
+    # `getrusage` would start from the parent's peak.
+    status = pathlib.Path("/proc/self/status")
+    lines = status.read_text().splitlines() if status.exists() else []
+    return next((1024.0 * int(line.split()[1]) for line in lines if "VmHWM" in line), math.nan)
 
 
 if __name__ == "__main__":

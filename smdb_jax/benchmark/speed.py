@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from smdb_jax import minimize, problems
-from smdb_jax.benchmark import exact, peers, timing
+from smdb_jax.benchmark import exact, markdown, peers, timing
 
 Row = tuple[str, str, str, str, str]  # work, method, ours, peer, ratio
 
@@ -40,7 +40,9 @@ def batch(methods: Sequence[str]) -> Iterator[Row]:
     rng = np.random.default_rng(0)
     A = rng.normal(size=(1000, 50, 5))
     b = np.einsum("bij,bj->bi", A, rng.normal(size=(1000, 5))) + rng.laplace(size=(1000, 50))
-    theirs, optima = timing.once(lambda: [2 * exact.quantile_fit(*one).fun for one in zip(A, b, strict=True)])
+    theirs, optima = timing.once(
+        lambda: [2 * exact.quantile_fit(*one).fun for one in zip(A, b, strict=True)]
+    )
 
     def fit(A: jax.Array, b: jax.Array) -> jax.Array:
         return minimize(lambda x: jnp.mean(jnp.abs(A @ x - b)), jnp.zeros(5)).fun
@@ -117,10 +119,10 @@ ROWS: dict[str, Callable[[Sequence[str]], Iterator[Row]]] = {
 
 def run(rows: Sequence[str], methods: Sequence[str]) -> None:
     """Print a Markdown table, row by row."""
-    print("| work | method | ours | peer | ours / peer |\n" + "| --- " * 5 + "|")
+    print(markdown.head(["work", "method", "ours", "peer", "ours / peer"]))
     for name in rows:
         for row in ROWS[name](methods):
-            print("|", " | ".join(row), "|", flush=True)
+            print(markdown.row(row), flush=True)
 
 
 def _mifflin(n: int) -> tuple[Callable[..., Any], jax.Array]:
@@ -157,12 +159,13 @@ def _in_new_process(solver: str, n: int, evaluations: int) -> dict[str, float]:
 
 
 def _row(work: str, method: str, ours: float, peer: str, theirs: float) -> Row:
-    return work, method, _time(ours), f"{peer} {_time(theirs)}", f"{ours / theirs:.2f}"
-
-
-def _time(seconds: float) -> str:
-    unit, scale = ("s", 1.0) if seconds >= 1 else ("ms", 1e3) if seconds >= 1e-3 else ("µs", 1e6)
-    return f"{seconds * scale:.3g} {unit}"
+    return (
+        work,
+        method,
+        markdown.duration(ours),
+        f"{peer} {markdown.duration(theirs)}",
+        f"{ours / theirs:.2f}",
+    )
 
 
 def _power(n: int) -> str:

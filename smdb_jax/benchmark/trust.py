@@ -1,6 +1,6 @@
 """How often `success` is right, on random convex problems with known answers."""
 
-import collections
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from smdb_jax import minimize
-from smdb_jax.benchmark import exact
+from smdb_jax.benchmark import exact, markdown
 from smdb_jax.problems import relative_error
 
 KINDS = ("quantile", "minimax", "exact fit", "lasso", "distance")
@@ -86,17 +86,11 @@ def verdicts(
 
 def run(sizes: Sequence[int], each: int, seed: int, method: str) -> None:
     """Print a Markdown table with one row for each size."""
-    by_size = collections.defaultdict(list)
-    print("| n | problems | successes | false successes | worst error of a success | evaluations |")
-    print("| --- " * 6 + "|")
-    for verdict in verdicts(sizes, each, seed, method):
-        group = by_size[verdict.n]
-        group.append(verdict)
-        if len(group) == each * len(KINDS):
-            errors = [one.error for one in group if one.success]
-            print(
-                f"| {verdict.n} | {len(group)} | {len(errors)} | {sum(e > 1e-3 for e in errors)} "
-                f"| {max(errors, default=0):.0e} "
-                f"| {np.median([one.evaluations for one in group]):.0f} |",
-                flush=True,
-            )
+    names = ["n", "problems", "successes", "false successes", "worst success", "median evaluations"]
+    print(markdown.head(names))
+    for n, found in itertools.groupby(verdicts(sizes, each, seed, method), lambda one: one.n):
+        group = list(found)
+        errors = [one.error for one in group if one.success]
+        false, worst = sum(error > 1e-3 for error in errors), f"{max(errors, default=0):.0e}"
+        evaluations = round(np.median([one.evaluations for one in group]))
+        print(markdown.row([n, len(group), len(errors), false, worst, evaluations]), flush=True)

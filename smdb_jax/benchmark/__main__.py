@@ -1,0 +1,119 @@
+"""The command line of the benchmarks."""
+
+import argparse
+import math
+import pathlib
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+
+from smdb_jax._extras import load
+
+METHODS = ("adaptive", "smdb", "smdba", "smdbnm", "lmbm", "dbundle")
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    load("sklearn", "benchmark")
+    from smdb_jax.benchmark.results import ResultsError
+
+    options = vars(_parser().parse_args(arguments))
+    run, is_double = options.pop("run"), options.pop("benchmark") != "minibatch"
+    try:
+        with jax.enable_x64(is_double):
+            run(**options)
+    except ResultsError as error:
+        sys.exit(f"error: {error}")
+    except KeyboardInterrupt:
+        saved = (
+            " The finished runs are saved; the same command goes on." if "out" in options else ""
+        )
+        sys.exit(f"\nInterrupted.{saved}")
+
+
+def _parser() -> argparse.ArgumentParser:
+    from smdb_jax.benchmark import comparison, minibatch, paper, speed, trust
+
+    parser = argparse.ArgumentParser(prog="python -m smdb_jax.benchmark", allow_abbrev=False)
+    commands = parser.add_subparsers(dest="benchmark", required=True)
+
+    def command(name: str, module: Any) -> Callable[..., Any]:
+        own = commands.add_parser(
+            name,
+            help=module.__doc__,
+            description=module.__doc__,
+            allow_abbrev=False,
+            formatter_class=argparse.ArgumentDefaultsHelpFormatter,
+        )
+        own.set_defaults(run=module.run)
+        return own.add_argument
+
+    def several(choices: Any, what: str, **more: Any) -> dict[str, Any]:
+        return {
+            "nargs": "+",
+            "choices": list(choices),
+            "default": list(choices),
+            "help": what,
+        } | more
+
+    out = {"type": pathlib.Path, "default": "benchmark-results", "help": "the folder for results"}
+    budget = {"type": _whole(1), "default": 10_000, "help": "evaluations for each run"}
+    methods = several(METHODS, "the methods", type=str.lower)
+
+    add = command("paper", paper)
+    add("--sizes", nargs="+", type=_whole(2), default=[1000], help="variables, such as 1e3 1e6")
+    add("--methods", **methods)
+    add("--problems", dest="numbers", **several(range(1, 11), "their numbers", type=int))
+    add("--starts", type=_whole(1), default=10, help="the standard start and random ones")
+    add("--max-evals", **budget)
+    add("--max-seconds", type=_positive, default=60.0, help="time for each run")
+    add("--out", **out)
+
+    add = command("peers", comparison)
+    add("--problems", dest="names", **several(comparison.PROBLEMS, "their names"))
+    add("--solvers", **several(comparison.SOLVERS, "ours, optax's two, SciPy's and optimistix's"))
+    add("--max-evals", **budget)
+    add("--out", **out)
+
+    add = command("speed", speed)
+    add("--rows", **several(speed.ROWS, "what to measure"))
+    add("--methods", **methods | {"default": METHODS[:4]})
+
+    add = command("trust", trust)
+    add("--sizes", nargs="+", type=_whole(1), default=trust.SIZES, help="variables")
+    add("--each", type=_whole(1), default=10, help="problems of each kind and size")
+    add("--seed", type=_whole(0), default=0, help="of the problems")
+    add("--method", choices=METHODS, type=str.lower, default="adaptive", help="the method")
+
+    add = command("minibatch", minibatch)
+    add("--seeds", type=_whole(1), default=3, help="runs for each learning rate")
+    add("--steps", type=_whole(1), default=1000, help="ours; Adam takes twice as many")
+    return parser
+
+
+def _whole(lowest: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        number = _number(text)
+        if not (lowest <= number < 2**31 and number.is_integer()):
+            raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from {lowest} to 2e9")
+        return int(number)
+
+    return parse
+
+
+def _positive(text: str) -> float:
+    if not _number(text) > 0:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive number")
+    return float(text)
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
+
+
+if __name__ == "__main__":
+    main()

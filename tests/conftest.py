@@ -1,0 +1,43 @@
+"""Every test runs in float64 under JAX's strictest settings, unless it says otherwise."""
+
+import gc
+import os
+
+import jax
+import pytest
+
+# Compiling is most of the time that the tests take, and this saves a quarter of it.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_check_tracer_leaks", True)
+
+
+@pytest.fixture(params=["float64", "float32"])
+def accuracy(request):
+    """Run in both precisions, and give the error in f that each must reach."""
+    with jax.enable_x64(request.param == "float64"):
+        yield {"float64": 1e-4, "float32": 1e-2}[request.param]
+
+
+@pytest.fixture
+def float32():
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture
+def third_party():
+    """Other libraries do not all meet the strict settings."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_programs():
+    """Each compiled kernel maps memory, and a process may map only so much."""
+    yield
+    jax.clear_caches()
+    gc.collect()

@@ -1,0 +1,66 @@
+"""Drivers and small problems that several test files use."""
+
+import os
+import pathlib
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+ROOT = pathlib.Path(__file__).parent.parent
+METHODS = ["adaptive", "smdb", "smdba", "smdbnm", "dbundle", "lmbm"]
+
+
+def approx(expected, **tolerances):
+    """`pytest.approx`, which by itself cannot take a JAX array."""
+    return pytest.approx(np.asarray(expected), **tolerances)
+
+
+def regression(seed=0, rows=40, n=4):
+    rng = np.random.default_rng(seed)
+    A = rng.normal(size=(rows, n))
+    return A, A @ rng.normal(size=n) + rng.laplace(size=rows)
+
+
+def deviation(x, A, b):
+    return jnp.mean(jnp.abs(A @ x - b))
+
+
+def update(optimizer, loss, params, state, with_value_fn=True):
+    """One turn of a user's training loop."""
+    value, grad = jax.value_and_grad(loss)(params)
+    extra = {"value_fn": loss} if with_value_fn else {}
+    updates, state = optimizer.update(grad, state, params, value=value, grad=grad, **extra)
+    return optax.apply_updates(params, updates), state
+
+
+def train(optimizer, loss, params, steps, with_value_fn=True):
+    """Return the parameters, the state, and the parameters after each update."""
+
+    def turn(carry, _):
+        carry = update(optimizer, loss, *carry, with_value_fn)
+        return carry, carry[0]
+
+    def run(params):
+        return jax.lax.scan(turn, (params, optimizer.init(params)), length=steps)
+
+    (params, state), path = jax.jit(run)(params)
+    return params, state, path
+
+
+def python(*arguments, cwd=None, **environment):
+    """Run a new interpreter with JAX's default settings, and return what it printed."""
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        timeout=600,
+        cwd=cwd,
+        env=os.environ | {"MPLBACKEND": "agg"} | environment,
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout

@@ -1,0 +1,102 @@
+"""The benchmarks' command line and results files. No test here looks at a time."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+from support import ROOT
+
+from smdb_jax import problems
+from smdb_jax.benchmark import paper, profiles, speed
+from smdb_jax.benchmark.__main__ import main
+
+STORED = ROOT / "tests" / "data" / "format-1"
+PAPER = "paper --methods smdba --problems 3 7 --starts 2 --max-evals 300"
+PEERS = "peers --problems lad --max-evals 300"
+
+
+def run(command, folder):
+    main([*command.split(), "--out", str(folder)])
+
+
+def test_paper_goes_on_after_an_interruption(tmp_path, monkeypatch, capsys):
+    perform, done = paper._perform, []
+
+    def interrupted(run):
+        done.append(run)
+        if len(done) == 3:
+            raise KeyboardInterrupt
+        return perform(run)
+
+    monkeypatch.setattr(paper, "_perform", interrupted)
+    with pytest.raises(SystemExit, match="same command goes on"):
+        run(PAPER, tmp_path)
+    with (tmp_path / "paper.jsonl").open("a") as file:
+        file.write('{"format": 1, "ru')
+    run(PAPER, tmp_path)
+    records = [json.loads(line) for line in (tmp_path / "paper.jsonl").read_text().splitlines()]
+    assert (len(done), len(records)) == (5, 4)
+    assert f"| P3 | {records[0]['outcome']['evaluations']} (222) · 1/1 |" in capsys.readouterr().out
+    assert (tmp_path / "profiles-1000.png").exists()
+
+
+@pytest.mark.usefixtures("third_party")
+def test_peers(tmp_path):
+    run(PEERS, tmp_path)
+    records = [json.loads(line) for line in (tmp_path / "peers.jsonl").read_text().splitlines()]
+    assert len(records) == 5
+    assert all(0 <= record["outcome"]["error"] + 1e-8 < 1 for record in records)
+    ours = records[0]["outcome"]
+    assert ours["evaluations to 1e-3"] < ours["evaluations to 1e-6"] <= 300
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("command", [PAPER, PEERS])
+def test_files_of_format_1_open_whole(command, encoding, tmp_path):
+    name = f"{command.split()[0]}.jsonl"
+    content = (STORED / name).read_text().replace("\n", "\r\n").encode(encoding)
+    (tmp_path / name).write_bytes(content)
+    run(command, tmp_path)
+    assert (tmp_path / name).read_bytes() == content  # no run was repeated
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("garbage", "Line 5 .* is damaged"),
+        ('{"format": 1, "run": {}, "outcome": {"error": "x"}}', "Line 5 .* is damaged"),
+        ('{"format": 2}', "format 2.*Upgrade"),
+    ],
+)
+def test_a_damaged_file_is_reported_and_kept(line, words, tmp_path):
+    path = shutil.copy(STORED / "paper.jsonl", tmp_path / "paper.jsonl")
+    content = path.read_text() + line + "\n"
+    path.write_text(content)
+    with pytest.raises(SystemExit, match=words):
+        run(PAPER, tmp_path)
+    assert path.read_text() == content
+
+
+@pytest.mark.parametrize("flags", ["--sizes 1.5", "--methods adam", "--max-seconds -1", "--size 3"])
+def test_a_wrong_flag_is_named(flags, tmp_path, capsys):
+    with pytest.raises(SystemExit):
+        run(f"paper {flags}", tmp_path)
+    assert flags.split()[0] in capsys.readouterr().err.splitlines()[-1]
+
+
+def test_starts_lie_in_the_papers_ball():
+    problem = problems.paper(4, 50)
+    distances = [np.linalg.norm(paper.start_of(problem, k) - problem.x0) for k in range(10)]
+    assert distances[0] == 0
+    assert 0 < min(distances[1:]) <= max(distances) <= np.linalg.norm(problem.x0) / 50
+
+
+def test_profile_ratios():
+    found = profiles.ratios({"a": [2, 9, np.inf], "b": [4, 3, np.inf]})
+    np.testing.assert_array_equal(found, [[1, 3, np.inf], [2, 1, np.inf]])
+
+
+def test_a_speed_row_reports_its_accuracy():
+    ((work, *_),) = speed.minimax([])
+    assert float(work.removesuffix(")").split()[-1]) <= 1e-6

@@ -1,0 +1,106 @@
+"""Derivatives of the minimum, against closed forms and finite differences of HiGHS."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import approx, regression
+
+from smdb_jax import methods, minimize
+from smdb_jax.benchmark import exact
+
+
+def wedge(x, a):
+    """The minimum over x is -3a / 4. Either piece alone gives a derivative of -1 or 0."""
+    return jnp.maximum(x - a, -3 * x)
+
+
+def solve(a, **options):
+    return minimize(wedge, 2.0, a, **options)
+
+
+@pytest.mark.parametrize("method", ["adaptive", "smdba"])
+def test_reverse_and_forward_at_a_kink(method):
+    def least(a):
+        return solve(a, method=method).fun
+
+    assert jax.grad(least)(1.0) == approx(-0.75, abs=1e-3)
+    assert jax.jvp(least, (1.0,), (2.0,)) == approx((-0.75, -1.5), abs=2e-3)
+
+
+def test_through_a_closure_under_jit_and_vmap(accuracy):
+    def least(a):
+        return minimize(lambda x: wedge(x, a**2), a).fun
+
+    a = jnp.array([1.0, -2.0])
+    np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(least)))(a), -1.5 * a, atol=accuracy)
+
+
+def test_quantile_regression_against_highs():
+    A, b = regression(3, 60, 5)
+
+    def pinball(x, b, level):
+        return jnp.mean(jnp.maximum(level * (b - A @ x), (level - 1) * (b - A @ x)))
+
+    def least(b, level):
+        return minimize(pinball, np.zeros(5), (b, level), tol=1e-9).fun
+
+    in_b, in_level = jax.grad(least, (0, 1))(b, 0.3)
+    direction, h = np.random.default_rng(0).normal(size=60), 1e-5
+    ends = [exact.quantile_fit(A, b + s * h * direction, 0.3).fun for s in (-1, 1)]
+    assert in_b @ direction == approx((ends[1] - ends[0]) / (2 * h), abs=1e-5)
+    ends = [exact.quantile_fit(A, b, 0.3 + s * h).fun for s in (-1, 1)]
+    assert in_level == approx((ends[1] - ends[0]) / (2 * h), abs=1e-4)
+
+
+def test_with_merged_cuts_and_smooth_stretches():
+    """Soft thresholding: the derivative in the weight is the L1 norm of the answer."""
+    centre = np.random.default_rng(0).normal(size=30)
+
+    def fun(x, weight):
+        return jnp.sum((x - centre) ** 2) / 2 + weight * jnp.sum(jnp.abs(x))
+
+    slope = jax.grad(lambda w: minimize(fun, np.zeros(30), w, method=methods.Adaptive(cuts=6)).fun)
+    for weight in (0.0, 0.5):
+        assert slope(weight) == approx(np.sum(np.maximum(abs(centre) - weight, 0)), rel=1e-2)
+
+
+def test_in_the_bounds():
+    def least(lower, upper):
+        def fun(x):
+            return jnp.abs(x[0] + 5) + 3 * jnp.abs(x[1] - 5) + jnp.abs(x[2])
+
+        return minimize(fun, np.full(3, 0.5), bounds=(lower, upper)).fun
+
+    in_lower, in_upper = jax.grad(least, (0, 1))(-jnp.ones(3), 1.0)
+    np.testing.assert_allclose(in_lower, [1, 0, 0], atol=1e-4)
+    assert in_upper == approx(-3, abs=1e-4)
+
+
+def test_flat_from_the_start():
+    assert jax.grad(lambda a: minimize(lambda x: jax.nn.relu(x - 9) + 2 * a, 0.0).fun)(1.0) == 2
+
+
+def test_the_minimizer_is_a_constant_only_when_asked():
+    def with_x(a):
+        result = solve(a)
+        return result.fun + jax.lax.stop_gradient(result.x), result.x
+
+    slope, x = jax.grad(with_x, has_aux=True)(1.0)
+    assert (slope, x) == approx((-0.75, 0.25), abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "derivative",
+    [
+        jax.grad(lambda a: solve(a).x),
+        jax.jacfwd(lambda a: solve(a).x),
+        jax.jit(jax.jacfwd(lambda a: solve(a).x)),
+        jax.grad(jax.jit(lambda a: solve(a).x)),
+        jax.grad(jax.grad(lambda a: solve(a).fun)),
+    ],
+    ids=["reverse", "forward", "forward in jit", "reverse of jit", "second"],
+)
+def test_other_derivatives_raise(derivative):
+    with pytest.raises(TypeError, match="cannot be differentiated"):
+        derivative(1.0)

@@ -1,0 +1,171 @@
+"""SMDB against its NumPy twin and the paper's invariants; all five methods against Table 1."""
+
+import functools
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import twin
+
+from smdb_jax import Step, methods, minimize, problems
+from smdb_jax._bounds import make_setting
+from smdb_jax._core import machine
+from smdb_jax._core.layout import Layout
+from smdb_jax._methods.smdb import mixed_metric
+from smdb_jax.benchmark.published import EVALUATIONS
+
+CUSTOM = methods.SMDB(
+    descent_share=0.1,
+    null_share=0.2,
+    distance_weight=0.5,
+    pairs=3,
+    metric_min=1e-2,
+    metric_max=2.0,
+    search_factor=0.7,
+    concave_share=0.3,
+)
+OPTIONS = [methods.SMDB(), methods.SMDBA(), methods.SMDBNM(), CUSTOM]
+KINDS = {
+    "serious": Step.SERIOUS,
+    "9a": Step.CONVEX_NULL,
+    "9b": Step.CONVEX_NULL,
+    "9c": Step.CONCAVE_NULL,
+    "7": Step.SEARCH,
+    "armijo": Step.SEARCH,
+}
+
+
+@jax.jit
+@jax.value_and_grad
+def oracle(x):
+    """Kinks, convex stretches and concave ones."""
+    return jnp.sum(jnp.abs(x[1:] - x[:-1] ** 2 / 4) + jnp.log1p(3 * jnp.abs(x[1:] - 1))) + (
+        jnp.sum(jnp.sin(5 * x)) / 2 + 0.1 * x @ x
+    )
+
+
+@functools.cache
+def states(options, seed):
+    x0 = 2 * np.random.default_rng(seed).normal(size=5)
+    setting = make_setting(Layout.of(x0), None, 0.0, np.float64)
+    path = [machine.init((jnp.asarray(x0),), options, setting)]
+    for _ in range(30):
+        value, gradient = oracle(path[-1].trial[0])
+        path.append(machine.step(path[-1], value, (gradient,), options, setting))
+    return jax.device_get(path)
+
+
+@pytest.mark.parametrize("options", OPTIONS)
+def test_agrees_with_the_twin_on_every_branch(options):
+    taken = set()
+    for seed in range(40):
+        path = states(options, seed)
+        theirs = twin.run(lambda x: jax.device_get(oracle(x)), path[0].trial[0], options)
+        for (before, after), (point, branch) in zip(
+            itertools.pairwise(path[1:]), theirs, strict=False
+        ):
+            np.testing.assert_allclose(before.trial[0], point, rtol=1e-6, atol=1e-6)
+            assert after.last_step == KINDS[branch]
+            taken.add(branch)
+    if options.armijo_trials == 20:  # so many halvings leave no room for a null step this early
+        assert taken >= {"serious", "armijo"}
+    else:
+        assert taken >= {"serious", "9a", "9b", "9c", "7"}
+
+
+@pytest.mark.parametrize("options", OPTIONS)
+def test_invariants(options):
+    for seed in range(10):
+        for before, after in itertools.pairwise(states(options, seed)[1:]):
+            metric, old = after.memory.metric, before.memory.metric
+            assert np.all(
+                (options.metric_min <= metric.convex[0]) & (metric.convex[0] <= options.metric_max)
+            )
+            assert np.all(metric.concave[0] < 0)
+            assert np.all(mixed_metric(metric, options.concave_share)[0] > 0)
+            if before.memory.nulls > 0 and after.memory.nulls > 0:
+                assert after.memory.desired <= before.memory.desired * (1 + 1e-12)
+            if after.last_step == Step.SEARCH:
+                continue
+
+            s = before.trial[0] - before.centre.point[0]
+            value, gradient = oracle(before.trial[0])
+            is_convex = before.centre.height - value + gradient @ s >= 0
+            named, other = (0, 1) if is_convex else (1, 0)
+            slot = old[named].stored % options.pairs
+            np.testing.assert_array_equal(metric[named].s[0][slot], s)
+            u = gradient - before.centre.subgradient[0]
+            np.testing.assert_array_equal(metric[named].u[0][slot], u)
+            assert metric[named].stored == old[named].stored + 1
+            assert metric[other].stored == old[other].stored
+
+
+def table_cells(names, allowance):
+    """For each cell that the paper solved, whether we do within `allowance` times its count."""
+    numbers = [1, 3, 4, 5, 6, 7, 8, 9, 10]
+    funs = [problems.paper(number).fun for number in numbers]
+
+    def fun(x, index):
+        return jax.lax.switch(index, funs, x)
+
+    for name, (index, number) in itertools.product(names, enumerate(numbers)):
+        published, problem = EVALUATIONS[1000][name][number - 1], problems.paper(number)
+        if published.isdigit():
+            budget, state, error = allowance * int(published), None, np.inf
+            while budget > 0 and error > 1e-3:  # in stretches, to stop once solved
+                stretch = min(budget, 20_000)
+                result = minimize(
+                    fun, problem.x0, index, method=name, max_evals=stretch, state=state
+                )
+                budget, state = budget - stretch, result.state
+                error = problems.relative_error(float(result.fun), problem.optimum)
+                budget *= int(result.status) == 1
+            yield error <= 1e-3
+
+
+@pytest.mark.parametrize(
+    ("names", "allowance", "cells", "needed"),
+    [(["smdb", "smdba", "smdbnm"], 1, 24, 22), (["lmbm", "dbundle"], 3, 17, 14)],
+)
+def test_table_1(names, allowance, cells, needed):
+    solved = list(table_cells(names, allowance))
+    assert len(solved) == cells
+    assert sum(solved) >= needed
+
+
+def test_lmbm_metric_is_bfgs_after_serious_steps():
+    """On a quadratic, the compact form must equal the textbook recursion on the same pairs."""
+    curvatures, options = np.linspace(1.1, 1.9, 6), methods.LMBM()
+    setting = make_setting(Layout.of(curvatures), None, 0.0, np.float64)
+    state, pairs, last = machine.init((jnp.ones(6),), options, setting), [], None
+    for _ in range(5):
+        x, stored = np.asarray(state.trial[0]), int(state.memory.metric.ring.stored)
+        state = machine.step(state, curvatures @ x**2 / 2, (curvatures * x,), options, setting)
+        if last is not None:
+            assert state.last_step == Step.SERIOUS
+            pairs = [*pairs[:stored], (x - last, curvatures * (x - last))]
+            s, u = pairs[-1]
+            inverse = np.eye(6) * (s @ u) / (u @ u)
+            for s, u in pairs:
+                left = np.eye(6) - np.outer(s, u) / (s @ u)
+                inverse = left @ inverse @ left.T + np.outer(s, s) / (s @ u)
+            np.testing.assert_allclose(state.memory.direction[0], -inverse @ (curvatures * x), 1e-8)
+        last = x
+
+
+@pytest.mark.parametrize(
+    ("kind", "option"),
+    [
+        (methods.SMDB, {"descent_share": 0.5}),
+        (methods.SMDB, {"null_share": 1e-5}),
+        (methods.SMDBA, {"metric_max": 1e-11}),
+        (methods.LMBM, {"pairs": 0}),
+        (methods.DBundle, {"longest_step": -1}),
+        (methods.Adaptive, {"cuts": 2.5}),
+    ],
+)
+def test_bad_options_are_named(kind, option):
+    with pytest.raises(ValueError, match=f"`{next(iter(option))}` must be"):
+        kind(**option)

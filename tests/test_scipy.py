@@ -1,0 +1,92 @@
+"""`scipy_method`, with NumPy functions and JAX in its default precision."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from support import regression
+
+from smdb_jax import Status, scipy_method
+from smdb_jax.benchmark import exact
+
+pytestmark = pytest.mark.usefixtures("float32")
+
+A, b = regression()
+
+
+def value(x, b):
+    assert x.dtype == np.float64
+    return np.mean(np.abs(A @ x - b))
+
+
+def slope(x, b):
+    return np.sign(A @ x - b) @ A / len(b)
+
+
+def solve(fun=value, jac=slope, **options):
+    return scipy.optimize.minimize(fun, np.zeros(4), (b,), scipy_method, jac, **options)
+
+
+@pytest.mark.parametrize(
+    ("fun", "jac"),
+    [
+        (value, slope),
+        (lambda x, b: (value(x, b), slope(x, b)), True),
+        (lambda x, b: jnp.mean(jnp.abs(A @ x - b)), None),
+    ],
+)
+def test_reaches_double_precision(fun, jac):
+    result = solve(fun, jac, tol=1e-11)
+    assert isinstance(result, scipy.optimize.OptimizeResult)
+    assert result.success
+    assert result.fun == pytest.approx(2 * exact.quantile_fit(A, b).fun, rel=1e-10)
+    assert jnp.zeros(1).dtype == jnp.float32
+
+
+@pytest.mark.parametrize("bounds", [[(None, 0.1)] * 4, scipy.optimize.Bounds(-np.inf, 0.1)])
+def test_both_spellings_of_bounds(bounds):
+    least = 2 * exact.quantile_fit(A, b, bounds=(None, 0.1)).fun
+    assert solve(bounds=bounds).fun == pytest.approx(least, rel=1e-5)
+
+
+def test_limits():
+    assert solve(options={"maxiter": 3}).nit == 3
+    result = solve(options={"maxfun": 7, "method": "smdb"})
+    assert (result.nfev, result.status, result.success) == (7, Status.MAX_EVALS, False)
+
+
+def test_both_callback_signatures():
+    points = []
+    assert solve(callback=points.append).nit == len(points)
+    assert value(points[-1], b) < value(points[0], b)
+
+    def stop(intermediate_result):
+        assert intermediate_result.fun == value(intermediate_result.x, b)
+        raise StopIteration
+
+    result = solve(callback=stop)
+    assert (result.status, result.nit) == (Status.CALLBACK, 1)
+
+
+def test_basinhopping():
+    def wells(x):  # the deeper well is at 3
+        return min((abs(x[0]), np.sign(x)), (abs(x[0] - 3) - 1, np.sign(x - 3)), key=lambda w: w[0])
+
+    options = {"method": scipy_method, "jac": True}
+    result = scipy.optimize.basinhopping(
+        wells, [0.1], 10, stepsize=3, minimizer_kwargs=options, rng=0
+    )
+    assert result.fun == pytest.approx(-1, abs=1e-5)
+
+
+def test_refusals():
+    with pytest.raises(TypeError, match="needs a subgradient"):
+        solve(lambda x, b: float(np.abs(x).sum()), None)
+    with pytest.raises(ValueError, match="exact penalty"):
+        solve(constraints={"type": "ineq", "fun": np.sum})
+    with pytest.raises(ValueError, match="4 pairs"):
+        solve(bounds=[(0, 1)] * 3)
+    with pytest.raises(ValueError, match="`jac` must give"):
+        solve(jac=lambda x, b: x[:2])
+    with pytest.warns(scipy.optimize.OptimizeWarning, match="gtol"):
+        solve(options={"gtol": 1e-3})
