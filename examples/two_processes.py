@@ -20,7 +20,7 @@ signal = np.random.default_rng(0).normal(size=SIZE)
 
 def loss(x: jax.Array, signal: jax.Array) -> jax.Array:
     """The max couples all the variables."""
-    return jnp.mean((x - signal) ** 2) + 0.1 * jnp.max(jnp.abs(x))
+    return jnp.sum((x - signal) ** 2) + 5 * jnp.max(jnp.abs(x))
 
 
 def work(port: str, rank: int) -> None:
@@ -45,10 +45,11 @@ def main() -> dict[str, float]:
         for rank in "01"
     ]
     try:
-        held, value = [worker.communicate(timeout=300)[0] for worker in workers][0].split()[-2:]
+        first, _ = (worker.communicate(timeout=300)[0] for worker in workers)
     finally:
         for worker in workers:
             worker.kill()
+    held, value = first.split()[-2:]
     alone = float(smdb_jax.minimize(loss, signal / 2, signal).fun)
     print(
         f"two processes, {int(held)} variables each: {float(value):.6f}; one process: {alone:.6f}"

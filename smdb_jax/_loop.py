@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from smdb_jax._bounds import Sides, make_setting
 from smdb_jax._core import machine, vectors
-from smdb_jax._core.control import choose, when
+from smdb_jax._core.control import choose, loop, on_mesh, when
 from smdb_jax._core.layout import Layout
 from smdb_jax._core.method import Method
 from smdb_jax._core.setting import Setting
@@ -77,7 +77,7 @@ def begin(plan: Plan, x0: Any, inputs: Inputs) -> Run:
     state = MinimizeState(solver, fun, aux, setting.tol)
     run = Run(state, jnp.zeros((), jnp.int32), jnp.zeros((), bool), history)
     # The loop takes over these buffers, so none may be the caller's own.
-    return jax.tree.map(jnp.copy, run)
+    return jax.tree.map(jnp.copy, on_mesh(run))
 
 
 def resume(plan: Plan, state: MinimizeState, inputs: Inputs) -> Run:
@@ -115,7 +115,7 @@ def advance(
             after = after._replace(is_stopped=watch(snapshot(plan, after), goes_on(run, inputs)))
         return after
 
-    return lax.while_loop(lambda run: goes_on(run, inputs) & (run.used < end), turn, run)
+    return loop(lambda run: goes_on(run, inputs) & (run.used < end), turn, run)
 
 
 def snapshot(plan: Plan, run: Run) -> Snapshot:

@@ -96,8 +96,9 @@ def minimize(
 
     start = x0 if state is None else state
     watchers = _runner.Watchers(Bar() if progress else None, callback)
-    solve = _derivative.solve if _inputs.is_traced((start, inputs)) else _runner.solve
-    return solve(plan, start, inputs, watchers)
+    if _inputs.is_traced((start, inputs)):
+        return _derivative.solve(plan, start, inputs, watchers)
+    return _runner.solve(plan, start, inputs, watchers, may_donate=True)
 
 
 def _check_state(state: Any, plan: _loop.Plan, x0: Any, inputs: _loop.Inputs) -> None:

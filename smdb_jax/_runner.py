@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from smdb_jax import _loop
+from smdb_jax._core.control import loop
 from smdb_jax._core.status import Status
 from smdb_jax._inputs import is_traced
 from smdb_jax._loop import Inputs, MinimizeState, Plan, Run
@@ -27,14 +28,19 @@ class Watchers(NamedTuple):
     callback: Callback | None
 
 
-def solve(plan: Plan, start: Any, inputs: Inputs, watchers: Watchers) -> Result:
-    """Minimize from `start`, which is a point or a `MinimizeState`."""
+def solve(
+    plan: Plan, start: Any, inputs: Inputs, watchers: Watchers, *, may_donate: bool = False
+) -> Result:
+    """Minimize from `start`, which is a point or a `MinimizeState`.
+
+    Running from the host donates buffers, which is not safe under a transformation.
+    """
     first = _loop.resume if isinstance(start, MinimizeState) else _loop.begin
     run = _compiled(plan, first)(start, inputs)
-    if not is_traced((run, inputs)):
+    if may_donate and not is_traced(run):  # inside `jit`, even constants give tracers
         return _solve_from_host(plan, run, inputs, watchers)
     if watchers == (None, None):
-        return _compiled(plan, _stretch)(run, inputs, inputs.max_evals)[1]
+        return _compiled(plan, _whole)(run, inputs)
     return _solve_watched(plan, run, inputs, watchers)
 
 
@@ -46,12 +52,11 @@ def _with_plan(_: Any, function: Callable[..., Any], plan: Plan, *arguments: Any
     return function(plan, *arguments)
 
 
-def _stretch(plan: Plan, run: Run, inputs: Inputs, stride: Any) -> tuple[Run, Result]:
-    run = _loop.advance(plan, run, inputs, stride)
-    return run, _result(plan, run)
+def _whole(plan: Plan, run: Run, inputs: Inputs) -> Result:
+    return _result(plan, _loop.advance(plan, run, inputs, inputs.max_evals))
 
 
-def _host_stretch(plan: Plan, run: Run, inputs: Inputs, stride: Any) -> tuple[Run, Any]:
+def _stretch(plan: Plan, run: Run, inputs: Inputs, stride: Any) -> tuple[Run, Any]:
     # The state is returned once only; a second copy would double the memory.
     run = _loop.advance(plan, run, inputs, stride)
     status = _loop.final_status(run)
@@ -59,7 +64,7 @@ def _host_stretch(plan: Plan, run: Run, inputs: Inputs, stride: Any) -> tuple[Ru
 
 
 def _solve_from_host(plan: Plan, run: Run, inputs: Inputs, watchers: Watchers) -> Result:
-    stretch, pace = _compiled(plan, _host_stretch, donate_argnums=0), _Pace()
+    stretch, pace = _compiled(plan, _stretch, donate_argnums=0), _Pace()
     inputs = inputs._replace(operands=jax.tree.map(_resident, inputs.operands))
     stride, callback = pace.stride, watchers.callback
     try:
@@ -116,7 +121,7 @@ def _solve_watched(plan: Plan, run: Run, inputs: Inputs, watchers: Watchers) -> 
         )
 
     start = (run, jnp.ones((), jnp.int32))
-    return _result(plan, lax.while_loop(lambda c: _loop.goes_on(c[0], inputs), turn, start)[0])
+    return _result(plan, loop(lambda c: _loop.goes_on(c[0], inputs), turn, start)[0])
 
 
 class _Pace:

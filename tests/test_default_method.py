@@ -45,7 +45,7 @@ def test_optax_costs_no_more_than_minimize(name):
     values, evaluations = jax.lax.map(both, starts)
     assert np.max(problems.relative_error(values, problem.optimum)) <= 1e-3
     direct = [minimize(problem.fun, x0).nfev for x0 in starts]
-    assert np.mean(evaluations) <= 1.2 * np.mean(direct)
+    assert np.mean(np.asarray(evaluations)) <= 1.2 * np.mean(direct)
 
 
 def test_success_is_right_at_every_scale():

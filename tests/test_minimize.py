@@ -153,7 +153,7 @@ def test_history_and_plot():
     assert value[0] == approx(deviation(X0, A, b))
     assert value.min() == result.fun
     assert stationarity[used - 1] == result.stationarity
-    assert np.sum(step == Step.SERIOUS) == result.nit
+    assert np.sum(step == Step.SERIOUS) == int(result.nit)
     assert np.all(np.diff(value[step == Step.SERIOUS]) < 0)
     assert Step.CONVEX_NULL in step
     np.testing.assert_array_equal(step == Step.UNUSED, np.arange(300) >= used)

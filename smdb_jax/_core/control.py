@@ -10,13 +10,32 @@ from jax import Array, lax
 Tree = TypeVar("Tree")
 
 
+def on_mesh(tree: Tree) -> Tree:
+    """Place scalar constants on the explicit mesh, if one is set.
+
+    JAX gives them no mesh, and then cannot give them a sharded `vmap` axis.
+    """
+    if not jax.sharding.get_abstract_mesh().explicit_axes:
+        return tree
+
+    def place(leaf: Array) -> Array:
+        return jax.sharding.reshard(leaf, jax.P()) if jax.typeof(leaf).sharding.mesh.empty else leaf
+
+    return jax.tree.map(place, tree)
+
+
+def loop(goes_on: Callable[[Tree], Array], body: Callable[[Tree], Tree], start: Tree) -> Tree:
+    """`lax.while_loop`, safe under a `vmap` over an explicit mesh axis."""
+    return lax.while_loop(goes_on, lambda carry: on_mesh(body(carry)), on_mesh(start))
+
+
 def when(condition: Array, update: Callable[[Tree], Tree], operand: Tree) -> Tree:
     """Return `update(operand)` if `condition` holds, and `operand` otherwise.
 
     This is a loop of at most one turn. XLA updates a loop's buffers in place where `lax.cond`
     may copy them, and under `vmap` the body is skipped when no member needs it.
     """
-    return lax.while_loop(
+    return loop(
         lambda carry: carry[0],
         lambda carry: (jnp.zeros_like(carry[0]), update(carry[1])),
         (condition, operand),

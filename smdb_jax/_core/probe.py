@@ -19,9 +19,8 @@ def beside(centre: Centre, attempt: Array, setting: Setting) -> Vector:
     """The point to try after `attempt` others gave no usable subgradient."""
 
     def move(number: int, x: Array, g: Array, dtype: np.dtype) -> Array:
-        distances = np.array([0.75, 0.75, 0.5, 0.5, 0.25, 0.25])
-        distance = jnp.asarray(epsilon(dtype) ** distances, x.dtype)[attempt]
-        scatter = _scatter(x, number)
+        distance = epsilon(dtype) ** (0.75 - 0.25 * (attempt // 2).astype(x.dtype))
+        scatter = jnp.zeros_like(x) + _scatter(x, number)  # sharded like x
         # Uphill, a convex function cannot fall, so no better point is passed over.
         side = jnp.where(g == 0, jnp.sign(scatter), jnp.sign(g))
         side = jnp.where(attempt % 2 == 0, side, -side)

@@ -6,9 +6,10 @@ It minimizes max_i (z_i . y - beta_i) + |y|^2 / 2t through the dual, a QP over t
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from smdb_jax._core import simplex_qp, vectors
+from smdb_jax._core.control import loop
 from smdb_jax._core.cuts import Cuts
 from smdb_jax._core.setting import Box, epsilon
 from smdb_jax._core.vectors import Vector
@@ -75,7 +76,7 @@ def boxed_step(cuts: Cuts, locality: Array, step_size: Array, box: Box) -> Solut
             return jnp.where(is_rising(share), share + width, share - width), width / 2
 
         half = jnp.full_like(step_size, 0.5)
-        share, _ = lax.while_loop(
+        share, _ = loop(
             lambda search: ~is_settled & (search[1] > 0.5**_HALVINGS), halve, (half, half / 2)
         )
         share = jnp.where(is_settled | (share > 0.999), 1, share)
@@ -84,7 +85,7 @@ def boxed_step(cuts: Cuts, locality: Array, step_size: Array, box: Box) -> Solut
         return basis._replace(weights=weights), aggregate, turns + 1, is_settled
 
     start = vectors.combine(cuts.basis.weights, cuts.slopes)
-    basis, aggregate, _, _ = lax.while_loop(
+    basis, aggregate, _, _ = loop(
         lambda carry: ~carry[3] & (carry[2] < _NEWTON_STEPS),
         newton,
         (cuts.basis, start, jnp.zeros((), jnp.int32), jnp.zeros((), bool)),

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from smdb_jax._core import line_search, vectors
-from smdb_jax._core.control import count, divide, when
+from smdb_jax._core.control import count, divide, loop, when
 from smdb_jax._core.method import Centre, Sample
 from smdb_jax._core.vectors import Stack, Vector
 
@@ -72,8 +72,8 @@ def direction(search: Search, stack: Stack, gradient: Vector) -> Vector:
     size = np.int32(len(search.curvatures))
     held = jnp.minimum(search.stored, size)
 
-    def turn(index: Array, carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
-        vector, shares = carry
+    def turn(carry: tuple[Vector, Array, Array]) -> tuple[Vector, Array, Array]:
+        vector, shares, index = carry
         is_up = index >= held
         age = jnp.where(is_up, 2 * held - 1 - index, index)
         slot = lax.rem(search.stored - 1 - age, size)
@@ -82,7 +82,7 @@ def direction(search: Search, stack: Stack, gradient: Vector) -> Vector:
         factor = jnp.where(is_up, shares[slot] - share, -share)
         scale = jnp.where(index == held - 1, search.scale, 1)
         vector = vectors.each(lambda v, o: scale * (v + factor * o), vector, other)
-        return vector, lax.dynamic_update_index_in_dim(shares, share, slot, 0)
+        return vector, lax.dynamic_update_index_in_dim(shares, share, slot, 0), index + 1
 
-    start = (vectors.each(lambda g: -search.length * g, gradient), search.curvatures)
-    return lax.fori_loop(np.int32(0), 2 * held, turn, start)[0]
+    start = (vectors.each(lambda g: -search.length * g, gradient), search.curvatures, 0 * held)
+    return loop(lambda carry: carry[2] < 2 * held, turn, start)[0]

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from smdb_jax._core.control import divide, when
+from smdb_jax._core.control import divide, loop, when
 from smdb_jax._core.setting import epsilon
 from smdb_jax._core.vectors import times
 
@@ -101,7 +101,7 @@ def solve(gram: Array, linear: Array, is_live: Array, basis: Basis) -> Basis:
     is_active, none = basis.weights > 0, jnp.zeros((), jnp.int32)
     first = candidate(basis.weights, is_active)
     start = _Pivoting(basis.weights, is_active, basis.factor, *first, none, none == 0)
-    end = lax.while_loop(lambda carry: carry.goes_on, pivot, start)
+    end = loop(lambda carry: carry.goes_on, pivot, start)
     is_sound = jnp.isfinite(jnp.sum(end.weights))
     is_in_step = is_sound & jnp.all(end.is_active == (end.weights > 0))
     weights = jnp.where(is_sound, end.weights, basis.weights)
@@ -144,7 +144,7 @@ def _factorize(gram: Array, weights: Array, shift: Array) -> Basis:
         )
 
     start = (jnp.zeros_like(gram), weights > 0, jnp.ones((), bool))
-    return Basis(weights, lax.while_loop(lambda carry: carry[2], enter, start)[0], shift)
+    return Basis(weights, loop(lambda carry: carry[2], enter, start)[0], shift)
 
 
 def _new_row(unit: Array, projection: Array, projected: Array, corner: Array) -> Array:

@@ -156,7 +156,7 @@ def _absorb_smooth(
     roughness = jnp.where(was_smooth, 0.8 * memory.roughness + rough, 0)
     # Many kinks average out in that test. They show as a curvature that grows as steps shrink.
     is_stiffening = memory.search.scale < memory.search.first_scale / 30
-    leaves = was_smooth & (~sample.is_finite | (roughness > 0.3) | is_stiffening)
+    leaves = was_smooth & (~sample.is_finite | (roughness > 0.4) | is_stiffening)
     is_smooth = (was_smooth | enters) & ~leaves
 
     bundle, held = memory.bundle, memory.bundle.cuts

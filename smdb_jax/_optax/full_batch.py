@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from smdb_jax import _bounds, _inputs, _objective
 from smdb_jax._core import machine, vectors
-from smdb_jax._core.control import choose, count, when
+from smdb_jax._core.control import choose, count, loop, on_mesh, when
 from smdb_jax._core.layout import Layout
 from smdb_jax._core.method import Method
 from smdb_jax._core.setting import Setting, epsilon
@@ -94,7 +94,7 @@ def smdb(
         setting = _bounds.make_setting(layout, _bounds.match(bounds, params), tol, layout.dtype)
         point = layout.pack(params)
         state = SMDBState(value, grad, point, machine.init(point, rule, setting))
-        return jax.tree.map(jnp.copy, state)  # so that the state can be donated
+        return jax.tree.map(jnp.copy, on_mesh(state))  # so that the state can be donated
 
     def update(
         updates: Any,
@@ -212,9 +212,7 @@ def _descend(
     move, _ = _reach(point, start.best, setting)
     grad = layout.pack_gradient(layout.structure.unflatten(jax.tree.leaves(state.grad)))
     is_cached = jnp.isfinite(state.value) & (start.evaluations > 0)
-    solver, move, grad, _ = lax.while_loop(
-        goes_on, evaluate, (start, move, grad, jnp.zeros((), jnp.int32))
-    )
+    solver, move, grad, _ = loop(goes_on, evaluate, (start, move, grad, jnp.zeros((), jnp.int32)))
     is_cached |= solver.best_height < start.best_height
     value = jnp.where(is_cached, solver.best_height, jnp.inf)
     anchor = setting.round(vectors.each(jnp.add, point, move))

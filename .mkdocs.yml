@@ -1,0 +1,31 @@
+site_name: smdb_jax
+theme:
+  name: readthedocs
+  highlightjs: false
+nav:
+  - Getting started: index.md
+  - Training with optax: optax.md
+  - Minibatches: minibatches.md
+  - Batches and many devices: devices.md
+  - Methods and options: methods.md
+  - Statuses and traps: statuses.md
+  - Derivatives of the minimum: derivatives.md
+  - Checkpoints: checkpoints.md
+  - The algorithm: algorithm.md
+  - Benchmarks: benchmarks.md
+  - The paper's study: study.md
+  - API: api.md
+  - Contributing: contributing.md
+validation:
+  anchors: warn
+  omitted_files: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            docstring_section_style: list
