@@ -80,7 +80,7 @@ def make_setting(layout: Layout, sides: Sides | None, tol: Any, value_dtype: Any
 
 
 def _side(side: Any, x0: Any, default: float) -> list[Any]:
-    structure = jax.tree.structure(x0)
+    structure: Any = jax.tree.structure(x0)
 
     def convert(bound: Any) -> Any:
         if is_traced(bound) or isinstance(bound, jax.Array):
@@ -94,6 +94,7 @@ def _side(side: Any, x0: Any, default: float) -> list[Any]:
         try:
             found = structure.flatten_up_to(side)
         except (TypeError, ValueError):  # one bound may stand for a whole subtree
+            outline: Any
             found, outline = jax.tree.flatten(side, is_leaf=lambda node: node is None)
             covered = zip(found, outline.flatten_up_to(x0), strict=True)
             found = [bound for bound, subtree in covered for _ in jax.tree.leaves(subtree)]

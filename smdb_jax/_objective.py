@@ -30,7 +30,7 @@ class Objective:
     _programs: dict[Any, Any] = dataclasses.field(default_factory=dict)
 
     def compiled(self, function: Callable[..., Any], *static: Any, **options: Any) -> Any:
-        """`function(self, *static, ...)`, jitted. It is stored here, so it dies with the objective."""
+        """`function(self, *static, ...)`, jitted, and kept only as long as the objective."""
         key = (function, *static, *options)
         if key not in self._programs:
             self._programs[key] = jax.jit(functools.partial(function, self, *static), **options)
@@ -71,6 +71,7 @@ def trace(
     """Return the objective and its operands: what `fun` closes over, then the arrays in `args`."""
     if not callable(fun):
         raise TypeError(f"`{name}` must be a function of the variables, not {type(fun).__name__}.")
+    structure: Any
     leaves, structure = jax.tree.flatten((args, keywords))
     arrays = [leaf for leaf in leaves if _is_array(leaf)]
     others = tuple(None if _is_array(leaf) else leaf for leaf in leaves)
@@ -114,12 +115,11 @@ def _parse(
 
     output, gradient = pair(output, "value_and_grad") if value_and_grad else (output, None)
     value, aux = pair(output, "has_aux") if has_aux else (output, None)
-    is_alike = jax.tree.structure(gradient) == jax.tree.structure(x)
-    if value_and_grad and not (is_alike and shapes(gradient) == shapes(x)):
+    found, wanted = ((jax.tree.structure(tree), shapes(tree)) for tree in (gradient, x))
+    if value_and_grad and found != wanted:
         raise ValueError(
             f"With `value_and_grad=True`, `fun` must return a subgradient like `x0`: "
-            f"{jax.tree.structure(x)} with shapes {shapes(x)}, not "
-            f"{jax.tree.structure(gradient)} with shapes {shapes(gradient)}."
+            f"{wanted[0]} with shapes {wanted[1]}, not {found[0]} with shapes {found[1]}."
         )
     return as_scalar(value, name), aux, gradient
 

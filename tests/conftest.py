@@ -7,7 +7,8 @@ import jax
 import pytest
 
 # Compiling is most of the time that the tests take, and this saves a quarter of it.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # for the processes that tests start
+jax.config.update("jax_disable_most_optimizations", True)
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -26,6 +27,21 @@ def accuracy(request):
 def float32():
     with jax.enable_x64(False):
         yield
+
+
+@pytest.fixture
+def many_calls():
+    """Leak checking turns JAX's caches off, so it runs here only if the environment asks for it."""
+    with jax.check_tracer_leaks("JAX_CHECK_TRACER_LEAKS" in os.environ):
+        yield
+
+
+@pytest.fixture
+def long_solves(many_calls):
+    """For tests that spend their time in the compiled code."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ import pytest
 import stored
 from support import ROOT, python
 
-pytestmark = pytest.mark.usefixtures("float32", "third_party")
+pytestmark = pytest.mark.usefixtures("float32", "third_party", "many_calls")
 
 
 def test_a_new_process_goes_on_exactly(tmp_path):

@@ -10,6 +10,8 @@ from support import train
 from smdb_jax import best_params, minimize, problems, smdb
 from smdb_jax.benchmark import exact, peers, suite, trust
 
+pytestmark = pytest.mark.usefixtures("long_solves")
+
 
 def paper_problem(x, index):
     return jax.lax.switch(index, [problems.paper(number).fun for number in range(1, 11)], x)

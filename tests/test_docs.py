@@ -5,7 +5,6 @@ import importlib
 import pkgutil
 import re
 
-import jax
 import matplotlib
 import matplotlib.pyplot
 import pytest
@@ -13,7 +12,7 @@ from support import ROOT, python
 
 import smdb_jax
 
-pytestmark = pytest.mark.usefixtures("float32", "third_party")
+pytestmark = pytest.mark.usefixtures("float32", "third_party", "many_calls")
 matplotlib.use("agg")
 
 PAGES = [
@@ -34,8 +33,7 @@ def test_page(page, tmp_path, monkeypatch):
     """The blocks of a page run in order, and check themselves with `assert`."""
     monkeypatch.chdir(tmp_path)
     code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
-    with jax.check_tracer_leaks(False):
-        exec(compile(code, page.name, "exec"), {})
+    exec(compile(code, page.name, "exec"), {})
     matplotlib.pyplot.close("all")
 
 

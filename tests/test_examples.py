@@ -2,13 +2,12 @@
 
 import runpy
 
-import jax
 import matplotlib
 import numpy as np
 import pytest
 from support import ROOT
 
-pytestmark = pytest.mark.usefixtures("float32", "third_party")
+pytestmark = pytest.mark.usefixtures("float32", "third_party", "many_calls")
 matplotlib.use("agg")
 
 
@@ -17,8 +16,7 @@ def figures(request, tmp_path, monkeypatch):
     """What the `main` of the example named like the test returns."""
     monkeypatch.chdir(tmp_path)
     path = ROOT / "examples" / f"{request.node.name.removeprefix('test_')}.py"
-    with jax.check_tracer_leaks(False):
-        return runpy.run_path(str(path))["main"]()
+    return runpy.run_path(str(path))["main"]()
 
 
 def test_every_example_has_a_test():

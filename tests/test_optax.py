@@ -24,6 +24,7 @@ def loss(x):
     return deviation(x, A, b)
 
 
+@pytest.mark.usefixtures("many_calls")
 def test_replaces_lbfgs_and_traces_once():
     optimizer, traces = smdb(), []
 
@@ -72,6 +73,7 @@ def test_inside_wrappers_with_clipping_in_front(with_value_fn):
     np.testing.assert_array_equal(best_params(state, params), params)
 
 
+@pytest.mark.usefixtures("many_calls")
 def test_a_projection_or_a_new_loss_starts_afresh():
     optimizer = smdb()
 
@@ -101,6 +103,7 @@ def test_a_projection_or_a_new_loss_starts_afresh():
     assert not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(state))
 
 
+@pytest.mark.usefixtures("many_calls")
 def test_eager_updates_with_only_a_value_skip_nans():
     optimizer = smdb()
     params, state, oracle = X0, optimizer.init(X0), jax.jit(jax.value_and_grad(loss))

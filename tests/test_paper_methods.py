@@ -58,6 +58,7 @@ def states(options, seed):
 
 
 @pytest.mark.parametrize("options", OPTIONS)
+@pytest.mark.usefixtures("many_calls")
 def test_agrees_with_the_twin_on_every_branch(options):
     taken = set()
     for seed in range(40):
@@ -78,6 +79,7 @@ def test_agrees_with_the_twin_on_every_branch(options):
 
 
 @pytest.mark.parametrize("options", OPTIONS)
+@pytest.mark.usefixtures("many_calls")
 def test_invariants(options):
     for seed in range(10):
         for before, after in itertools.pairwise(states(options, seed)[1:]):
@@ -131,12 +133,14 @@ def table_cells(names, allowance):
     ("names", "allowance", "cells", "needed"),
     [(["smdb", "smdba", "smdbnm"], 1, 24, 22), (["lmbm", "dbundle"], 3, 17, 14)],
 )
+@pytest.mark.usefixtures("long_solves")
 def test_table_1(names, allowance, cells, needed):
     solved = list(table_cells(names, allowance))
     assert len(solved) == cells
     assert sum(solved) >= needed
 
 
+@pytest.mark.usefixtures("many_calls")
 def test_lmbm_metric_is_bfgs_after_serious_steps():
     """On a quadratic, the compact form must equal the textbook recursion on the same pairs."""
     curvatures, options = np.linspace(1.1, 1.9, 6), methods.LMBM()

@@ -8,6 +8,8 @@ import scipy.optimize
 
 from smdb_jax._core import aggregation, cuts, simplex_qp, vectors
 
+pytestmark = pytest.mark.usefixtures("many_calls")
+
 solve = jax.jit(simplex_qp.solve)
 
 
@@ -70,7 +72,9 @@ def test_simplex_qp(kind, dtype, slack):
             assert weights[11] == 0
             assert weights.sum() == pytest.approx(1, abs=1e-6)
             least = reference(slopes[:11], linear[:11])
-            assert objective(weights, slopes, linear) <= least * (1 + 1e-3) + slack
+            # A Gram matrix resolves the objective no better than its own rounding.
+            rounding = np.finfo(dtype).eps * np.max(gram)
+            assert objective(weights, slopes, linear) <= least * (1 + 1e-3) + slack + rounding
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -10,6 +10,8 @@ from support import METHODS, approx, train
 
 from smdb_jax import Status, best_params, minimize, smdb
 
+pytestmark = pytest.mark.usefixtures("many_calls")
+
 
 def norm_with_pull(centre):
     return lambda x: jnp.linalg.norm(x) + jnp.sum((x - jnp.array(centre)) ** 2) / 2

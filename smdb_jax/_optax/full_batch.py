@@ -217,7 +217,7 @@ def _descend(
     value = jnp.where(is_cached, solver.best_height, jnp.inf)
     anchor = setting.round(vectors.each(jnp.add, point, move))
     grads = jax.tree.leaves(layout.unpack_gradient(grad))
-    grad = jax.tree.structure(state.grad).unflatten(grads)
+    grad = jax.tree.unflatten(jax.tree.structure(state.grad), grads)
     return layout.unpack(move), SMDBState(value, grad, anchor, solver)
 
 

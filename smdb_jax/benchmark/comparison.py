@@ -55,7 +55,7 @@ def _perform(run: Record) -> Record:
     outcome: Record = {"error": float(min(map(np.nanmin, errors)))}
     for level in LEVELS:
         counts = [
-            np.argmax(own <= float(level)) + 1 if any(own <= float(level)) else np.inf
+            int(np.argmax(own <= float(level))) + 1 if any(own <= float(level)) else np.inf
             for own in errors
         ]
         best, count, seconds = int(np.argmin(counts)), None, None
@@ -94,7 +94,8 @@ def _table(records: list[Record], names: Sequence[str], solvers: Sequence[str], 
             return "too large"
         if record[f"evaluations to {level}"] is None:
             return f"({record['error']:.0e})"
-        return f"{record[f'evaluations to {level}']} · {markdown.duration(record[f'seconds to {level}'])}"
+        seconds = markdown.duration(record[f"seconds to {level}"])
+        return f"{record[f'evaluations to {level}']} · {seconds}"
 
     def solved(solver: str) -> int:
         own = [r for r in records if r["solver"] == solver and r["problem"] in suite.NONSMOOTH]
