@@ -67,8 +67,12 @@ def trace(
     name: str = "fun",
     has_aux: bool = False,
     value_and_grad: bool = False,
+    may_change: bool = False,
 ) -> tuple[Objective, list[Any]]:
-    """Return the objective and its operands: what `fun` closes over, then the arrays in `args`."""
+    """Return the objective and its operands: what `fun` closes over, then the arrays in `args`.
+
+    If `fun` may change between calls it is traced each time, and only compiling is saved.
+    """
     if not callable(fun):
         raise TypeError(f"`{name}` must be a function of the variables, not {type(fun).__name__}.")
     structure: Any
@@ -89,7 +93,7 @@ def trace(
         jax.config.values["jax_default_matmul_precision"],
     )
     cache = _cache_for(fun, signature)
-    if cache is not None and signature in cache:
+    if cache is not None and signature in cache and not may_change:
         cache.move_to_end(signature)
         objective, constants = cache[signature]
         return objective, [*constants, *arrays]
@@ -97,6 +101,8 @@ def trace(
     closed, output = jax.make_jaxpr(flat, return_shape=True)(arrays, x)
     objective, constants = Objective(closed.jaxpr, output), list(closed.consts)
     if cache is not None and not is_traced(constants):
+        if signature in cache and str(cache[signature][0].jaxpr) == str(objective.jaxpr):
+            objective = cache[signature][0]
         cache[signature] = (objective, constants)
         if len(cache) > _SIGNATURES_KEPT:
             cache.popitem(last=False)

@@ -94,6 +94,11 @@ def test_starts_lie_in_the_papers_ball():
     assert 0 < min(distances[1:]) <= max(distances) <= np.linalg.norm(problem.x0) / 50
 
 
+def test_picture(tmp_path):
+    run("picture", tmp_path)
+    assert (tmp_path / "convergence.png").read_bytes().startswith(b"\x89PNG")
+
+
 def test_profile_ratios():
     found = profiles.ratios({"a": [2, 9, np.inf], "b": [4, 3, np.inf]})
     np.testing.assert_array_equal(found, [[1, 3, np.inf], [2, 1, np.inf]])

@@ -116,6 +116,21 @@ def test_eager_updates_with_only_a_value_skip_nans():
     assert loss(params) == approx(LEAST, rel=1e-5)
 
 
+@pytest.mark.usefixtures("many_calls")
+def test_eager_updates_see_what_value_fn_closes_over_now():
+    centre = np.zeros(2)
+
+    def distance(x):
+        return jnp.sum(jnp.abs(x - centre))
+
+    optimizer = smdb()
+    params, state = jnp.ones(2), optimizer.init(jnp.ones(2))
+    for centre in (np.array([2.0, 3]), np.array([-1.0, 4])):
+        for _ in range(25):
+            params, state = update(optimizer, distance, params, state)
+        np.testing.assert_allclose(params, centre, atol=1e-4)
+
+
 @pytest.mark.usefixtures("third_party")
 def test_optimistix():
     solver = optimistix.OptaxMinimiser(smdb(), rtol=1e-8, atol=1e-8)

@@ -20,7 +20,7 @@ def multipliers(slopes, linear, metric):
     )
 
 
-def slopes_of(kind, rng, size):
+def slopes_of(kind, rng, size, dtype=np.float64):
     slopes = rng.normal(size=(size, 5))
     if kind == "duplicate":
         slopes[1:3] = slopes[0]
@@ -31,7 +31,8 @@ def slopes_of(kind, rng, size):
     elif kind == "nearly parallel":
         slopes = slopes[0] + 1e-7 * slopes
     elif kind == "far apart in length":
-        slopes *= 10.0 ** rng.uniform(-3, 3, (size, 1))
+        # The Gram matrix squares the spread, and the dtype has to hold that.
+        slopes *= np.finfo(dtype).eps ** rng.uniform(-0.2, 0.2, (size, 1))
     return slopes
 
 
@@ -62,7 +63,7 @@ KINDS = ["plain", "duplicate", "zero", "all zero", "nearly parallel", "far apart
 def test_simplex_qp(kind, dtype, slack):
     rng = np.random.default_rng(0)
     for _ in range(20):
-        slopes, is_live = slopes_of(kind, rng, 12), np.arange(12) < 11
+        slopes, is_live = slopes_of(kind, rng, 12, dtype), np.arange(12) < 11
         basis, gram = simplex_qp.vertex(0, 12, dtype), (slopes @ slopes.T).astype(dtype)
         for _ in range(3):  # the later solves start warm
             linear = rng.exponential(size=12) * rng.choice([0, 1e-3, 1])
@@ -72,9 +73,7 @@ def test_simplex_qp(kind, dtype, slack):
             assert weights[11] == 0
             assert weights.sum() == pytest.approx(1, abs=1e-6)
             least = reference(slopes[:11], linear[:11])
-            # A Gram matrix resolves the objective no better than its own rounding.
-            rounding = np.finfo(dtype).eps * np.max(gram)
-            assert objective(weights, slopes, linear) <= least * (1 + 1e-3) + slack + rounding
+            assert objective(weights, slopes, linear) <= least * (1 + 1e-3) + slack
 
 
 @pytest.mark.parametrize("kind", KINDS)

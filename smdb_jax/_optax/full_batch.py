@@ -119,7 +119,9 @@ def smdb(
             return _visit(layout, rule, state, params, value, grad, setting)
 
         keywords = arguments.accepted(value_fn, extra)
-        objective, operands = _objective.trace(value_fn, params, (), keywords, name="value_fn")
+        objective, operands = _objective.trace(
+            value_fn, params, (), keywords, name="value_fn", may_change=True
+        )
         descend = objective.compiled(_descend, layout, rule)
         return descend(state, params, value, operands, setting, limit)
 

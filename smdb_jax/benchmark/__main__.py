@@ -27,13 +27,15 @@ def main(arguments: Sequence[str] | None = None) -> None:
         sys.exit(f"error: {error}")
     except KeyboardInterrupt:
         saved = (
-            " The finished runs are saved; the same command goes on." if "out" in options else ""
+            " The finished runs are saved; the same command goes on."
+            if "max_evals" in options
+            else ""
         )
         sys.exit(f"\nInterrupted.{saved}")
 
 
 def _parser() -> argparse.ArgumentParser:
-    from smdb_jax.benchmark import comparison, minibatch, paper, speed, trust
+    from smdb_jax.benchmark import comparison, minibatch, paper, picture, speed, trust
 
     parser = argparse.ArgumentParser(prog="python -m smdb_jax.benchmark", allow_abbrev=False)
     commands = parser.add_subparsers(dest="benchmark", required=True)
@@ -74,6 +76,9 @@ def _parser() -> argparse.ArgumentParser:
     add("--problems", dest="names", **several(comparison.PROBLEMS, "their names"))
     add("--solvers", **several(comparison.SOLVERS, "ours, optax's two, SciPy's and optimistix's"))
     add("--max-evals", **budget)
+    add("--out", **out)
+
+    add = command("picture", picture)
     add("--out", **out)
 
     add = command("speed", speed)

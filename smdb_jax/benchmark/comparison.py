@@ -48,7 +48,7 @@ def run(names: Sequence[str], solvers: Sequence[str], max_evals: int, out: pathl
 
 def _perform(run: Record) -> Record:
     problem, budget = PROBLEMS[run["problem"]](), run["max_evals"]
-    attempts = _attempts(run["solver"], problem, budget)
+    attempts = attempts_of(run["solver"], problem, budget)
     errors = [
         relative_error(np.asarray(attempt(budget)[1]), problem.optimum) for attempt in attempts
     ]
@@ -66,7 +66,7 @@ def _perform(run: Record) -> Record:
     return outcome
 
 
-def _attempts(solver: str, problem: Problem, length: int) -> list[Attempt]:
+def attempts_of(solver: str, problem: Problem, length: int) -> list[Attempt]:
     fun, x0 = problem.fun, jnp.asarray(problem.x0)
     if solver == "lbfgsb":
         return [functools.partial(peers.lbfgsb, jax.jit(jax.value_and_grad(fun)), x0)]
