@@ -79,4 +79,4 @@ def _without_sensitivities(plan: Plan, result: Result, inputs: Inputs) -> Result
 
 
 def _is_moving(tangent: Array | SymbolicZero) -> bool:
-    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+    return not isinstance(tangent, SymbolicZero) and jax.typeof(tangent).dtype != jax.dtypes.float0

@@ -6,7 +6,10 @@ import os
 import jax
 import pytest
 
-# Compiling is most of the time that the tests take, and this saves a quarter of it.
+# Compiling is most of the time that the tests take, and these two settings halve it. Later
+# releases of XLA have no such flag, and refuse one that they do not know.
+if jax.__version_info__ < (0, 11):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # for the processes that tests start
 jax.config.update("jax_disable_most_optimizations", True)
 

@@ -43,7 +43,7 @@ def test_quantile_regression_against_highs():
         return jnp.mean(jnp.maximum(level * (b - A @ x), (level - 1) * (b - A @ x)))
 
     def least(b, level):
-        return minimize(pinball, np.zeros(5), (b, level), tol=1e-9).fun
+        return minimize(pinball, np.zeros(5), (b, level)).fun
 
     in_b, in_level = jax.grad(least, (0, 1))(b, 0.3)
     direction, h = np.random.default_rng(0).normal(size=60), 1e-5

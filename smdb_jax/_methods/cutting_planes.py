@@ -137,7 +137,12 @@ def multipliers(bundle: Bundle, centre: Centre, box: Box) -> Box:
 
 def _distance_weight(bundle: Bundle) -> Array:
     """The paper's gamma. It stays zero until the objective has shown that it is not convex."""
-    return jnp.where(bundle.concavity > 0, bundle.concavity + 0.003 / bundle.step_size, 0)
+    weight = jnp.where(bundle.concavity > 0, bundle.concavity + 0.003 / bundle.step_size, 0)
+    if bundle.cuts.sensitivities:
+        # A cut from afar can be exact here while its sensitivity is not. So after the first
+        # round, a differentiated solve prefers cuts from nearby.
+        weight += jnp.where(bundle.haste < 1, 0.1 / bundle.step_size, 0)
+    return weight
 
 
 def _step_factor(
