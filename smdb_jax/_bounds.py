@@ -18,7 +18,7 @@ Sides = tuple[list[Any], list[Any]]  # a lower and an upper bound for each leaf
 def check_supported(bounds: Any, method: Method) -> None:
     if bounds is None:
         return
-    if not method.takes_bounds:
+    if not method._takes_bounds:
         raise ValueError(
             f"The method {type(method).__name__.lower()!r} cannot take `bounds`. "
             "Use method='adaptive', or add an exact penalty to the objective."

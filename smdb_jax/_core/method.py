@@ -49,7 +49,7 @@ class Proposal(NamedTuple):
 class Method(abc.ABC):
     """A method's options, and the pure functions on its memory that they configure."""
 
-    takes_bounds: ClassVar[bool] = False
+    _takes_bounds: ClassVar[bool] = False
 
     @abc.abstractmethod
     def _allocate(self, point: Vector, sensitivity: Vector) -> Any:

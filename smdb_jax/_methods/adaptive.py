@@ -46,7 +46,7 @@ class Adaptive(Method):
 
     cuts: int | None = None
 
-    takes_bounds = True
+    _takes_bounds = True
 
     def __post_init__(self) -> None:
         if self.cuts is not None:
