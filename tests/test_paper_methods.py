@@ -63,10 +63,14 @@ def test_agrees_with_the_twin_on_every_branch(options):
     taken = set()
     for seed in range(40):
         path = states(options, seed)
-        theirs = twin.run(lambda x: jax.device_get(oracle(x)), path[0].trial[0], options)
-        for (before, after), (point, branch) in zip(
-            itertools.pairwise(path[1:]), theirs, strict=False
-        ):
+        theirs, nudged = (
+            twin.run(lambda x: jax.device_get(oracle(x)), path[0].trial[0] * factor, options)
+            for factor in (1, 1 + 1e-15)
+        )
+        steps = zip(itertools.pairwise(path[1:]), theirs, nudged, strict=False)
+        for (before, after), (point, branch), (nudged_point, _) in steps:
+            if np.max(np.abs(point - nudged_point)) > 1e-9:
+                break  # the path has amplified rounding so far that the twin leaves its own
             if np.linalg.norm(before.trial[0] - before.centre.point[0]) < 1e-3:
                 break  # from here, the metric divides differences that rounding has reached
             np.testing.assert_allclose(before.trial[0], point, rtol=1e-6, atol=1e-6)
