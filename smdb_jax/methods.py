@@ -9,9 +9,13 @@ Examples:
     0.000
 """
 
-from smdb_jax._methods.adaptive import Adaptive
-from smdb_jax._methods.dbundle import DBundle
-from smdb_jax._methods.lmbm import LMBM
-from smdb_jax._methods.smdb import SMDB, SMDBA, SMDBNM
+# The one list of methods. A line here gives a method its name in every driver and benchmark.
+# ruff: noqa: I001
+from smdb_jax._adaptive.method import Adaptive as Adaptive
+from smdb_jax._paper.smdb import SMDB as SMDB, SMDBA as SMDBA, SMDBNM as SMDBNM
+from smdb_jax._paper.lmbm import LMBM as LMBM
+from smdb_jax._paper.dbundle import DBundle as DBundle
 
-__all__ = ["LMBM", "SMDB", "SMDBA", "SMDBNM", "Adaptive", "DBundle"]
+from smdb_jax._core import contract as _contract
+
+__all__ = _contract.publish(globals())

@@ -1,7 +1,7 @@
 """Solves that are stopped, stored and resumed. `test_checkpoints.py` also runs this as a script.
 
-python tests/stored.py write FOLDER [orbax]    store each state, with Orbax too if asked
-python tests/stored.py resume FOLDER           load each, go on, and print the final losses
+python tests/stored.py write FOLDER     store each state in each container, and how it goes on
+python tests/stored.py resume FOLDER    load each with a target, go on, and print the outcomes
 """
 
 import functools
@@ -14,12 +14,16 @@ import flax.serialization
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import orbax.checkpoint
 from support import update
 
 import smdb_jax
 
 X0 = {"w": np.zeros(2, np.float32), "b": np.zeros((), np.float32)}
+LARGE = np.zeros(700, np.float32)
+BOX = (-0.5, 1.5)
+BEFORE, AFTER = 5, 100
 
 
 def loss(x):
@@ -27,64 +31,94 @@ def loss(x):
     return jnp.abs(x["w"][0] - 1) + 2 * jnp.abs(x["w"][1] + x["b"]) + (x["b"] - 0.3) ** 2
 
 
-def solver(method):
+def with_aux(x):
+    return loss(x), {"twice": 2 * x["w"]}
+
+
+def large_loss(x):
+    """Its least value is 0."""
+    return jnp.mean(jnp.abs(x - jnp.arange(x.size).reshape(x.shape) % 4 / 3))
+
+
+def solver(fun=loss, x0=X0, is_batch=False, **options):
+    def solve(x0, state, count):
+        return smdb_jax.minimize(fun, x0, state=state, max_evals=count, **options)
+
+    if is_batch:
+        solve = jax.jit(jax.vmap(solve, (0, 0, None)))
+        x0 = jax.tree.map(lambda leaf: np.stack([leaf, leaf + 2]), x0)
+
     def advance(state, count):
-        result = smdb_jax.minimize(loss, X0, method=method, state=state, max_evals=count)
-        return result.state, [float(result.fun), int(result.nfev)]
+        result = solve(x0, state, count)
+        return result.state, [float(np.max(result.fun)), int(np.max(result.nfev))]
 
     return advance
 
 
-def trainer(optimizer):
-    step = jax.jit(functools.partial(update, optimizer, loss))
+def trainer(optimizer, fun=loss, x0=X0):
+    step = jax.jit(functools.partial(update, optimizer, fun))
 
     def advance(carry, count):
-        carry = carry or (X0, optimizer.init(X0))
+        carry = carry or (x0, optimizer.init(x0))
         for _ in range(count):
             carry = step(*carry)
-        return carry, [float(loss(carry[0]))]
+        counts = [optax.tree.get(carry[1], name, 0) for name in ("evaluations", "count")]
+        return carry, [float(fun(carry[0])), int(sum(counts))]
 
     return advance
 
 
-KINDS = {name: solver(name) for name in ("adaptive", "smdb", "dbundle", "lmbm")} | {
-    "optax": trainer(smdb_jax.smdb()),
+# Each takes a state or None and a number of steps, and returns the state with [loss, count].
+KINDS = {
+    name: solver(method=name) for name in ("adaptive", "smdb", "smdba", "smdbnm", "dbundle", "lmbm")
+} | {
+    "adaptive-bounds-aux": solver(with_aux, method="adaptive", bounds=BOX, has_aux=True),
+    "adaptive-batch": solver(is_batch=True, method="adaptive"),
+    "adaptive-large": solver(large_loss, LARGE, method="adaptive"),
+    "adaptive-large-bounds": solver(large_loss, LARGE, method="adaptive", bounds=BOX),
+    "smdb-large": solver(large_loss, LARGE, method="smdb"),
+    "optax": trainer(smdb_jax.smdb("adaptive")),
+    "optax-chain-bounds": trainer(optax.chain(optax.clip(1), smdb_jax.smdb(bounds=BOX))),
     "minibatch": trainer(smdb_jax.minibatch_smdb(0.1)),
+    "minibatch-large": trainer(smdb_jax.minibatch_smdb(0.1), large_loss, LARGE.reshape(20, 35)),
 }
-BEFORE, AFTER = 5, 100
 
 
-def write(folder, containers):
+def write(folder, names=KINDS):
     outcomes = {}
-    for name, advance in KINDS.items():
-        state, _ = advance(None, BEFORE)
+    for name in names:
+        state, now = KINDS[name](None, BEFORE)
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(jax.device_get(state)))
         (folder / f"{name}.msgpack").write_bytes(flax.serialization.to_bytes(state))
-        if "orbax" in containers:
-            with orbax.checkpoint.StandardCheckpointer() as checkpointer:
-                checkpointer.save(folder / f"{name}.orbax", state)
-        outcomes[name] = advance(state, AFTER)[1]
+        with orbax.checkpoint.StandardCheckpointer() as checkpointer:
+            checkpointer.save(folder / f"{name}.orbax", state)
+        for note in folder.glob(f"{name}.orbax/commit_success.txt"):
+            note.write_text("")  # it holds the folder's path, and only has to exist
+        outcomes[name] = {"stored": now, "next": KINDS[name](state, 1)[1]}
+        outcomes[name]["end"] = KINDS[name](state, AFTER)[1]
+    (folder / "outcomes.json").write_text(json.dumps(outcomes))
     return outcomes
 
 
-def load(path, target):
+def load(path, target=None):
     if path.suffix == ".pickle":
         return pickle.loads(path.read_bytes())
-    if path.suffix == ".msgpack":
-        return flax.serialization.from_bytes(target, path.read_bytes())
-    with orbax.checkpoint.StandardCheckpointer() as checkpointer:
-        return checkpointer.restore(path, target)
+    if path.suffix == ".orbax":
+        with orbax.checkpoint.StandardCheckpointer() as checkpointer:
+            return checkpointer.restore(path, target)
+    if target is None:
+        return flax.serialization.msgpack_restore(path.read_bytes())
+    return flax.serialization.from_bytes(target, path.read_bytes())
 
 
 def resume(folder):
     outcomes = {}
     for name, advance in KINDS.items():
-        target, _ = advance(None, 1)
         for path in folder.glob(f"{name}.*"):
-            outcomes[path.name] = advance(load(path, target), AFTER)[1]
+            outcomes[path.name] = advance(load(path, advance(None, 1)[0]), AFTER)[1]
     return outcomes
 
 
 if __name__ == "__main__":
-    folder = pathlib.Path(sys.argv[2]).resolve()
-    print(json.dumps(write(folder, sys.argv[3:]) if sys.argv[1] == "write" else resume(folder)))
+    action = {"write": write, "resume": resume}[sys.argv[1]]
+    print(json.dumps(action(pathlib.Path(sys.argv[2]).resolve())))

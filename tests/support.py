@@ -11,8 +11,11 @@ import numpy as np
 import optax
 import pytest
 
+from smdb_jax import methods
+from smdb_jax._core.contract import Sample
+
 ROOT = pathlib.Path(__file__).parent.parent
-METHODS = ["adaptive", "smdb", "smdba", "smdbnm", "dbundle", "lmbm"]
+METHODS = [name.lower() for name in methods.__all__]
 
 
 def approx(expected, **tolerances):
@@ -28,6 +31,23 @@ def regression(seed=0, rows=40, n=4):
 
 def deviation(x, A, b):
     return jnp.mean(jnp.abs(A @ x - b))
+
+
+def sample_of(centre, point, value, gradient):
+    """An evaluation as the machine hands it to a method."""
+    step = point - centre.point[0]
+    return Sample(
+        displacement=(step,),
+        height=value,
+        subgradient=(gradient,),
+        slope=gradient @ step,
+        error=centre.height - value + gradient @ step,
+        squared_length=step @ step,
+        squared_norm=gradient @ gradient,
+        is_finite=np.isfinite(value),
+        is_trial=np.True_,
+        sensitivity=(),
+    )
 
 
 def update(optimizer, loss, params, state, with_value_fn=True):
@@ -53,7 +73,7 @@ def train(optimizer, loss, params, steps, with_value_fn=True):
 
 
 def python(*arguments, cwd=None, **environment):
-    """Run a new interpreter with JAX's default settings, and return what it printed."""
+    """Run a new interpreter with JAX's default precision and rules, and return what it printed."""
     done = subprocess.run(
         [sys.executable, *map(str, arguments)],
         capture_output=True,

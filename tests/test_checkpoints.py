@@ -1,29 +1,171 @@
-"""States survive Orbax, Flax's serialization and pickle, and those of released formats open."""
+"""States survive Orbax, Flax's serialization and pickle, and those of released formats open.
+
+The files under `data` are what users hold. Never write them again: add a migration instead.
+"""
 
 import json
+import pickle
+import pickletools
+import shutil
 
+import chex
+import flax.serialization
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
 import pytest
 import stored
+from flax import nnx
+from flax.training.train_state import TrainState
 from support import ROOT, python
+
+from smdb_jax import Status, methods, minimize, smdb, upgrade_state
 
 pytestmark = pytest.mark.usefixtures("float32", "third_party", "many_calls")
 
+DATA = ROOT / "tests" / "data"
+FIRST = ["adaptive", "smdb", "dbundle", "lmbm", "optax", "minibatch"]  # the kinds in format-1
+
+
+@pytest.fixture(scope="module")
+def archives(tmp_path_factory):
+    """The folder of each format, with the outcomes that the release which wrote it reached."""
+    folders = {}
+    for archive in DATA.glob("*/states.zip"):
+        folders[archive.parent.name] = folder = tmp_path_factory.mktemp(archive.parent.name)
+        shutil.unpack_archive(archive, folder)
+    return folders
+
+
+def ways_to_open(folder, name, like, is_same_tree):
+    yield "pickle", stored.load(folder / f"{name}.pickle")
+    yield "Flax with a target", stored.load(folder / f"{name}.msgpack", like)
+    for path in sorted(folder.glob(f"{name}.*")):
+        yield f"{path.suffix}, upgraded", upgrade_state(stored.load(path), like)
+        if path.suffix == ".orbax" and is_same_tree:
+            yield "Orbax with a target", stored.load(path, like)
+
+
+def numbers_of(tree):
+    """What must survive, from a state as Flax stores it: all but a method's model."""
+    if not isinstance(tree, dict):
+        return tree
+    if "best" in tree:
+        return {key: tree[key] for key in ("best", "best_height", "evaluations", "iterations")}
+    return {key: numbers_of(part) for key, part in tree.items()}
+
+
+@pytest.mark.parametrize("name", stored.KINDS)
+def test_stored_states_open_whole_and_go_on(name, archives):
+    advance = stored.KINDS[name]
+    like, _ = advance(None, 1)
+    folders = [*archives.values(), *[DATA / "format-1"] * (name in FIRST)]
+    assert len(folders) >= len(list(DATA.iterdir())) - 1
+    for folder in folders:
+        outcomes = folder if folder in archives.values() else archives["format-1-all"]
+        then = json.loads((outcomes / "outcomes.json").read_text())[name]
+        numbers = numbers_of(stored.load(folder / f"{name}.msgpack"))
+        is_same_tree = name.startswith("minibatch") or folder == archives[max(archives)]
+        is_same_tree &= name.startswith("minibatch") or len(archives) > 1
+        for way, state in ways_to_open(folder, name, like, is_same_tree):
+            where = f"{folder.name}: {way}"
+            chex.assert_trees_all_equal_shapes_and_dtypes(state, like, custom_message=where)
+            kept = numbers_of(flax.serialization.to_state_dict(state))
+            chex.assert_trees_all_equal(kept, numbers, custom_message=where)
+            # A fresh start would count from zero, and take another step.
+            assert advance(state, 1)[1] == pytest.approx(then["next"], rel=1e-4), where
+        # A hundred steps amplify rounding, most of all in the paper's methods.
+        reach = 1e-4 if name.startswith(("adaptive", "optax")) else 1e-2
+        assert advance(state, stored.AFTER)[1][0] <= max(2 * then["end"][0], reach), where
+
+
+def test_results_and_options_of_format_1_unpickle(archives):
+    found = stored.load(archives["format-1-all"] / "objects.pickle")
+    assert found["status"] is Status.STALLED
+    assert found["methods"][:2] == [methods.Adaptive(cuts=9), methods.SMDBA(pairs=3)]
+    assert found["methods"][-1] == methods.DBundle(metric_max=2.0)
+    result = found["result"]
+    assert result.fun == result.history.value.min() == pytest.approx(stored.loss(result.x))
+    assert stored.KINDS["adaptive"](result.state, 1)[1][1] == 6
+
 
 def test_a_new_process_goes_on_exactly(tmp_path):
-    expected = stored.write(tmp_path, ["orbax"])
+    expected = stored.write(tmp_path, ["adaptive", "lmbm", "optax", "minibatch"])
     resumed = json.loads(python(stored.__file__, "resume", tmp_path).splitlines()[-1])
     assert len(resumed) == 3 * len(expected)
     for name, outcome in resumed.items():
-        assert outcome == expected[name.partition(".")[0]], name
+        assert outcome == expected[name.partition(".")[0]]["end"], name
 
 
-def test_states_of_format_1_resume():
-    """These files are what users hold. Never write them again: add a migration instead."""
-    resumed = stored.resume(ROOT / "tests" / "data" / "format-1")
-    assert len(resumed) == 2 * len(stored.KINDS)
-    for name, (value, *_) in resumed.items():
-        assert value <= (1e-4 if name.startswith(("adaptive", "optax")) else 0.1), name
+def test_an_old_pickle_needs_no_import_and_flax_may_come_later():
+    code = f"""
+import pickle
+state = pickle.load(open({str(DATA / "format-1" / "adaptive.pickle")!r}, "rb"))
+import flax.serialization as flax
+print(flax.from_bytes(state, flax.to_bytes(state)).solver.evaluations)
+"""
+    assert python("-c", code).split() == ["5"]
 
-    for name in ("adaptive", "smdb", "dbundle", "lmbm"):  # they go on, and do not start again
-        state = stored.load(ROOT / "tests" / "data" / "format-1" / f"{name}.pickle", None)
-        assert stored.KINDS[name](state, 1)[1][1] == stored.BEFORE + 1
+
+def test_a_new_pickle_names_no_private_module():
+    result = minimize(stored.loss, stored.X0, max_evals=2, history=True)
+    kinds = [stored.KINDS[name](None, 1)[0] for name in FIRST]
+    everything = jax.device_get([result, *kinds])
+    content = pickle.dumps([everything, methods.SMDBA(), Status.STALLED])
+    words = {word for _, word, _ in pickletools.genops(content) if "smdb_jax" in str(word)}
+    assert words == {"smdb_jax", "smdb_jax.methods"}
+    chex.assert_trees_all_equal(pickle.loads(content)[0], everything)
+
+
+def test_every_state_has_a_format_and_a_newer_one_is_refused():
+    state, optimizer = stored.KINDS["adaptive"](None, 1)[0], smdb("adaptive")
+    training, batches = optimizer.init(stored.X0), stored.KINDS["minibatch"](None, 1)[0][1]
+    assert (state.format, training.format, batches.format) == (2, 2, 1)
+
+    def newer(state):
+        return state._replace(solver=state.solver._replace(format=jnp.int32(99)))
+
+    content = flax.serialization.to_bytes(newer(state))
+    for attempt in [
+        lambda: pickle.loads(pickle.dumps(newer(state))),
+        lambda: flax.serialization.from_bytes(state, content),
+        lambda: upgrade_state(flax.serialization.msgpack_restore(content), state),
+        lambda: upgrade_state(batches._asdict() | {"format": 99}, batches),
+        lambda: stored.KINDS["adaptive"](newer(state), 1),
+        lambda: optimizer.update(stored.X0, newer(training), stored.X0, value=1.0),
+    ]:
+        with pytest.raises(ValueError, match=r"format 99.*upgrade smdb_jax"):
+            attempt()
+
+
+@pytest.mark.parametrize(
+    ("name", "other"),
+    [
+        ("adaptive", "adaptive-large"),
+        ("adaptive", "smdb"),
+        ("adaptive", "optax"),
+        ("adaptive-bounds-aux", "adaptive"),
+        ("adaptive-batch", "adaptive"),
+        ("minibatch", "minibatch-large"),
+    ],
+)
+def test_another_problem_is_refused(name, other, archives):
+    content = stored.load(archives["format-1-all"] / f"{name}.msgpack")
+    with pytest.raises(ValueError, match="`stored` is from another problem"):
+        upgrade_state(content, stored.KINDS[other](None, 1)[0])
+
+
+def test_states_inside_a_train_state_and_an_nnx_optimizer():
+    old = stored.load(DATA / "format-1" / "optax.msgpack")
+    evaluations = old["1"]["solver"]["evaluations"]
+    like = TrainState.create(apply_fn=None, params=stored.X0, tx=smdb("adaptive"))
+    state = upgrade_state({"step": 5, "params": old["0"], "opt_state": old["1"]}, like)
+    assert (state.step, state.opt_state.evaluations) == (5, evaluations)
+
+    model = nnx.Dict({key: nnx.Param(jnp.asarray(leaf)) for key, leaf in stored.X0.items()})
+    optimizer = nnx.Optimizer(model, smdb("adaptive"), wrt=nnx.Param)
+    wrapped = {"step": np.uint32(5), "opt_state": old["1"]}
+    wrapped = jax.tree.map(lambda leaf: {"value": leaf}, wrapped)  # as Orbax stores an nnx.State
+    nnx.update(optimizer, upgrade_state(wrapped, nnx.state(optimizer)))
+    assert optax.tree.get(nnx.as_pure(optimizer.opt_state), "evaluations") == evaluations

@@ -1,6 +1,5 @@
 """`minibatch_smdb`: its arithmetic, its results, and the optax contract."""
 
-import doctest
 import os
 import pickle
 import subprocess
@@ -17,8 +16,10 @@ import pytest
 import scipy.optimize
 import sklearn.datasets
 
-from smdb_jax._methods import minibatch
-from smdb_jax._optax.minibatch import minibatch_smdb
+from smdb_jax import minibatch_smdb
+from smdb_jax._minibatch.damping import DAMPING_POWER
+from smdb_jax._minibatch.state import FIRST_TRUST, first_state
+from smdb_jax._minibatch.step import AGGREGATE_MEMORY, METRIC_FLOOR, propose
 from smdb_jax.benchmark import minibatch as benchmark
 
 
@@ -53,7 +54,7 @@ def distance(x):
 
 
 def test_first_step_has_its_set_length_or_stops_at_the_kink():
-    rate = 0.03 * (1 + minibatch.METRIC_FLOOR) / minibatch.FIRST_TRUST
+    rate = 0.03 * (1 + METRIC_FLOOR) / FIRST_TRUST
     ends, _ = jax.jit(jax.vmap(lambda x: first_step(rate, x)))(np.array([2.0, 1.02, 0.975]))
     np.testing.assert_allclose(ends, [1.97, 1, 1], atol=1e-12)
 
@@ -62,19 +63,19 @@ def test_damping_matches_the_singular_value_decomposition():
     slope = np.random.default_rng(0).normal(size=(5, 3)) + 2
     left, values, right = np.linalg.svd(slope)
     directions = np.concatenate([left[:, 0], right[0]]) * values[0] ** 2 / np.sum(values**2)
-    state = jax.jit(minibatch.init)(slope)._replace(directions=directions, count=np.int32(10_000))
-    proposal = minibatch.propose(state, slope, jnp.array(1.0), slope, 0.1)
+    state = jax.jit(first_state)(slope)._replace(directions=directions, count=np.int32(10_000))
+    proposal = propose(state, slope, jnp.array(1.0), slope, 0.1)
 
     rest = np.sum(values[1:] ** 2) / values[0] ** 2
-    values[0] *= (rest / 4 * rest / 2) ** minibatch.DAMPING_POWER
-    expected = (1 - minibatch.AGGREGATE_MEMORY) * (left[:, :3] * values) @ right
+    values[0] *= (rest / 4 * rest / 2) ** DAMPING_POWER
+    expected = (1 - AGGREGATE_MEMORY) * (left[:, :3] * values) @ right
     np.testing.assert_allclose(proposal.state.aggregate, expected, atol=1e-12)
 
 
 def test_null_step_stays_put_and_halves_the_next_step():
     end, state = first_step(1000.0, np.array(2.0))
     assert float(end) == 2
-    assert float(state.trust) == minibatch.FIRST_TRUST / 2
+    assert float(state.trust) == FIRST_TRUST / 2
 
 
 def test_regression_matches_linear_programming_at_every_learning_rate():
@@ -201,7 +202,7 @@ def test_python_float_start_and_value_of_shape_one():
     updates, _ = optimizer.update(
         1.0, optimizer.init(2.0), 2.0, value=np.ones(1), value_fn=lambda x: distance(x)[None]
     )
-    assert updates == pytest.approx(-0.1 * minibatch.FIRST_TRUST / (1 + minibatch.METRIC_FLOOR))
+    assert updates == pytest.approx(-0.1 * FIRST_TRUST / (1 + METRIC_FLOOR))
 
 
 @pytest.fixture(scope="module")
@@ -313,7 +314,7 @@ def test_state_survives_checkpoints(under_way, tmp_path):
 SHARDED = """
 import jax, jax.numpy as jnp, numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
-from smdb_jax._optax.minibatch import minibatch_smdb
+from smdb_jax import minibatch_smdb
 
 optimizer = minibatch_smdb(1.0)
 loss = lambda x: jnp.sum(jnp.abs(x - 1) ** 1.5)
@@ -390,9 +391,7 @@ def test_multi_steps_takes_the_last_batch_for_the_trial():
     optimizer = optax.MultiSteps(minibatch_smdb(0.1), 2)
     with jax.numpy_dtype_promotion("standard"):  # for optax's running mean
         end, _ = train(optimizer, distance, np.array(2.0), 2)
-    assert float(end) == pytest.approx(
-        2 - 0.1 * minibatch.FIRST_TRUST / (1 + minibatch.METRIC_FLOOR)
-    )
+    assert float(end) == pytest.approx(2 - 0.1 * FIRST_TRUST / (1 + METRIC_FLOOR))
 
 
 def test_masked_is_refused_with_a_way_round():
@@ -400,9 +399,3 @@ def test_masked_is_refused_with_a_way_round():
     params = [jnp.zeros(2), jnp.zeros(2)]
     with pytest.raises(ValueError, match="close over"):
         step(optimizer, lambda x: distance(x[0] + x[1]), params, optimizer.init(params))
-
-
-def test_docstring_example():
-    (example,) = doctest.DocTestFinder().find(minibatch_smdb, globs={})
-    with jax.enable_x64(False), jax.numpy_dtype_promotion("standard"):  # for optax's schedule
-        assert doctest.DocTestRunner().run(example).failed == 0

@@ -2,6 +2,7 @@
 
 import gc
 import os
+import re
 import signal
 import sys
 import threading
@@ -58,8 +59,10 @@ def test_traces_and_compiles_once_for_new_args(caplog):
             return weight * jnp.sum(jnp.abs(x - centre))
 
     model = Model()
-    minimize(model.loss, X0, (np.ones(4), 1.0))
     with jax.log_compiles():
+        minimize(model.loss, X0, (np.ones(4), 1.0))
+        assert "Compiling" in caplog.text
+        caplog.clear()
         results = [minimize(model.loss, X0, (np.full(4, k + 0.5), k + 1.0)) for k in range(20)]
     assert model.traces == 1
     assert "Compiling" not in caplog.text
@@ -83,10 +86,24 @@ def test_programs_die_with_their_function():
     assert not any(reference() is not None for reference in references)
 
 
+@pytest.mark.usefixtures("many_calls")
 def test_a_closed_over_array_is_not_baked_in():
-    data = np.random.default_rng(0).normal(size=1_000_001)
-    result = minimize(lambda x: jnp.mean(jnp.abs(data - x)), 1.0)
-    assert result.x == approx(np.median(data), abs=2e-3)
+    data = np.random.default_rng(0).normal(size=100_003)
+
+    def fun(x):
+        return jnp.mean(jnp.abs(data - x))
+
+    def ways_held():
+        programs = jax.extend.backend.get_backend().live_executables()
+        text = "".join(module.to_string() for one in programs for module in one.hlo_modules())
+        entries = re.findall(r"^ENTRY.*", text, re.MULTILINE)
+        return "f64[100003]" in "".join(entries), "f64[100003]{0} constant" in text
+
+    assert minimize(fun, 1.0).x == approx(np.median(data), abs=2e-3)
+    assert ways_held() == (True, False)  # as an argument, and not as a constant
+    baked = jax.jit(fun)  # this shows that a constant would be found
+    baked(1.0)
+    assert ways_held() == (True, True)
 
 
 def test_closes_over_tracers_of_jit_vmap_and_scan():

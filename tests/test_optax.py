@@ -70,7 +70,7 @@ def test_inside_wrappers_with_clipping_in_front(with_value_fn):
     optimizer = optax.apply_if_finite(optax.chain(optax.clip(1e-3), inner), 3)
     params, state, _ = train(optimizer, loss, X0, 200, with_value_fn)
     assert loss(params) == approx(LEAST, rel=1e-6)
-    np.testing.assert_array_equal(best_params(state, params), params)
+    np.testing.assert_array_equal(best_params(state, X0), params)
 
 
 @pytest.mark.usefixtures("many_calls")
@@ -162,7 +162,8 @@ def test_flax_nnx():
         step(model, optimizer)
     assert misfit(model) == approx(WITH_BIAS, rel=1e-5)
     params = nnx.state(model, nnx.Param)
-    chex.assert_trees_all_equal(best_params(optimizer.opt_state, params), params)
+    blank = jax.tree.map(jnp.zeros_like, params)
+    chex.assert_trees_all_equal(best_params(optimizer.opt_state, blank), params)
 
 
 @pytest.mark.usefixtures("third_party")

@@ -10,10 +10,10 @@ import pytest
 import twin
 
 from smdb_jax import Step, methods, minimize, problems
-from smdb_jax._bounds import make_setting
 from smdb_jax._core import machine
-from smdb_jax._core.layout import Layout
-from smdb_jax._methods.smdb import mixed_metric
+from smdb_jax._paper.smdb import mixed_metric
+from smdb_jax._problem.box import make_setting
+from smdb_jax._problem.layout import Layout
 from smdb_jax.benchmark.published import EVALUATIONS
 
 CUSTOM = methods.SMDB(

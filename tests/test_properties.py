@@ -8,7 +8,7 @@ import numpy as np
 from hypothesis import strategies as st
 
 from smdb_jax import minimize
-from smdb_jax._core.layout import Layout
+from smdb_jax._problem.layout import Layout
 
 DTYPES = ["bfloat16", "float16", "float32", "float64", "complex64"]
 leaves = st.builds(

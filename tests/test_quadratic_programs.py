@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 import scipy.optimize
 
-from smdb_jax._core import aggregation, cuts, simplex_qp, vectors
+from smdb_jax._adaptive import cuts, simplex_qp
+from smdb_jax._core import vectors
+from smdb_jax._paper import aggregation
 
 pytestmark = pytest.mark.usefixtures("many_calls")
 

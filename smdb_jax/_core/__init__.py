@@ -1,1 +1,1 @@
-"""The parts that the methods share."""
+"""Only what several families of methods use."""

@@ -47,6 +47,16 @@ def choose(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def counter(value: int = 0) -> Array:
+    """An integer field of a state."""
+    return jnp.full((), value, jnp.int32)
+
+
+def flag(value: bool = False) -> Array:
+    """A boolean field of a state."""
+    return jnp.full((), value, bool)
+
+
 def count(condition: Array) -> Array:
     """One where `condition` holds, in the dtype of all counters."""
     return condition.astype(jnp.int32)

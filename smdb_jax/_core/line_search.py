@@ -3,8 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
+from smdb_jax._core.contract import Centre, Sample
 from smdb_jax._core.control import divide
-from smdb_jax._core.method import Centre, Sample
+
+_SAFE_SHARES = (0.1, 0.5)  # a parabola misjudges a kink, so it may neither leap nor creep
 
 
 def interpolate(centre: Centre, sample: Sample, promised: Array) -> Array:
@@ -14,4 +16,4 @@ def interpolate(centre: Centre, sample: Sample, promised: Array) -> Array:
     promised a decrease of `promised` over the step.
     """
     excess = jnp.where(sample.is_finite, sample.height - centre.height + promised, 0)
-    return jnp.clip(divide(promised, 2 * excess), 0.1, 0.5)
+    return jnp.clip(divide(promised, 2 * excess), *_SAFE_SHARES)

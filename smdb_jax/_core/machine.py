@@ -7,7 +7,6 @@ This file holds what all methods share: the start, restarts, the best point and 
 """
 
 import functools
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,65 +14,55 @@ import numpy as np
 from jax import Array
 
 from smdb_jax._core import probe, stopping, vectors
-from smdb_jax._core.control import choose, count, when
-from smdb_jax._core.method import Centre, Method, Sample
+from smdb_jax._core.contract import Centre, Method, Sample
+from smdb_jax._core.control import choose, count, counter, when
 from smdb_jax._core.setting import Setting
+from smdb_jax._core.state import SolverState
 from smdb_jax._core.status import Status, Step
 from smdb_jax._core.vectors import Vector
+from smdb_jax._stored.migrations import FORMAT
 
 _MOVING = -1  # the value of `probes` while the method names the trials
+_SAME_VALUE = 64  # times the noise; two compilations of one f may round differently
+_VISIBLE_FALL = 1e-6  # of |f|; a smaller one beside a zero gradient may be rounding
 
 
-class State(NamedTuple):
-    trial: Vector
-    best: Vector
-    best_height: Array  # inf until a value is finite
-    centre: Centre
-    memory: Any  # the method's own
-    monitor: stopping.Monitor
-    probes: Array  # failed attempts at a subgradient for the centre, or _MOVING
-    gain: Array  # the latest predicted decrease; huge before there is one
-    evaluations: Array
-    iterations: Array  # serious steps
-    last_step: Array  # a Step
-    status: Array  # a Status
-
-
-def init(x0: Vector, method: Method, setting: Setting, sensitivity: Vector = ()) -> State:
+def init(x0: Vector, method: Method, setting: Setting, sensitivity: Vector = ()) -> SolverState:
     start = setting.project(x0)
-    zero, none = jnp.zeros((), setting.tol.dtype), jnp.zeros((), jnp.int32)
-    return State(
+    zero = jnp.zeros((), setting.tol.dtype)
+    return SolverState(
         trial=start,
         best=start,
         best_height=zero + jnp.inf,
-        centre=Centre(start, zero, vectors.full_like(start, 0)),
+        centre=Centre(point=start, height=zero, subgradient=vectors.full_like(start, 0)),
         memory=method._allocate(start, sensitivity),
-        monitor=stopping.allocate(zero.dtype),
-        probes=none - 1,
+        tracker=stopping.allocate(zero.dtype),
+        probes=counter(_MOVING),
         gain=zero + jnp.finfo(zero.dtype).max,
-        evaluations=none,
-        iterations=none,
-        last_step=none + Step.UNUSED.value,
-        status=none + Status.RUNNING.value,
+        evaluations=counter(),
+        iterations=counter(),
+        last_step=counter(Step.UNUSED.value),
+        status=counter(Status.RUNNING.value),
+        format=counter(FORMAT),
     )
 
 
-def is_running(state: State) -> Array:
+def is_running(state: SolverState) -> Array:
     return state.status == Status.RUNNING.value
 
 
-def recognizes(state: State, point: Vector, value: Array, setting: Setting) -> Array:
+def recognizes(state: SolverState, point: Vector, value: Array, setting: Setting) -> Array:
     """Whether `point` is the best point and `value` its value, give or take rounding."""
     noise = setting.noise(state.best, state.best_height, state.centre.subgradient)
-    is_close = jnp.abs(value.astype(noise.dtype) - state.best_height) <= 64 * noise
+    is_close = jnp.abs(value.astype(noise.dtype) - state.best_height) <= _SAME_VALUE * noise
     is_same_point = ~vectors.anywhere(jnp.not_equal, point, state.best)
     return jnp.isfinite(state.best_height) & is_close & is_same_point
 
 
-def reopen(state: State, setting: Setting) -> State:
+def reopen(state: SolverState, setting: Setting) -> SolverState:
     """Let a converged solve begin another round."""
 
-    def begin_round(state: State) -> State:
+    def begin_round(state: SolverState) -> SolverState:
         status = jnp.full_like(state.status, Status.RUNNING.value)
         return _probe(state._replace(probes=jnp.zeros_like(state.probes), status=status), setting)
 
@@ -82,13 +71,13 @@ def reopen(state: State, setting: Setting) -> State:
 
 @functools.partial(jax.jit, static_argnames="method")
 def step(
-    state: State,
+    state: SolverState,
     value: Array,
     gradient: Vector,
     method: Method,
     setting: Setting,
     sensitivity: Vector = (),
-) -> State:
+) -> SolverState:
     """Take the evaluation at `state.trial`. The state must be running."""
     value = value.astype(setting.tol.dtype)
     is_first, is_probe = state.evaluations == 0, state.probes != _MOVING
@@ -109,16 +98,16 @@ def step(
     is_starting = ~sample.is_trial & is_running(state)
     state = when(is_starting, lambda s: _start(s, sample, method), state)
     has_moved = (state.last_step == Step.SERIOUS.value) | is_starting
-    monitor = when(has_moved, lambda m: stopping.follow(m, state.centre, setting), state.monitor)
-    state = _propose(state._replace(monitor=monitor), sample, method, setting)
+    tracker = when(has_moved, lambda m: stopping.follow(m, state.centre, setting), state.tracker)
+    state = _propose(state._replace(tracker=tracker), sample, method, setting)
     state = when((state.probes != _MOVING) & is_running(state), lambda s: _probe(s, setting), state)
 
-    is_unbounded = ~is_first & stopping.is_unbounded(state.monitor, value)
+    is_unbounded = ~is_first & stopping.is_unbounded(state.tracker, value)
     return state._replace(status=_set(state.status, is_unbounded, Status.UNBOUNDED))
 
 
 def _measure(
-    state: State, value: Array, gradient: Vector, sensitivity: Vector, is_trial: Array
+    state: SolverState, value: Array, gradient: Vector, sensitivity: Vector, is_trial: Array
 ) -> Sample:
     displacement = vectors.subtract(state.trial, state.centre.point)
     slope = vectors.dot(gradient, displacement)
@@ -138,7 +127,7 @@ def _measure(
     )
 
 
-def _absorb(state: State, sample: Sample, method: Method, setting: Setting) -> State:
+def _absorb(state: SolverState, sample: Sample, method: Method, setting: Setting) -> SolverState:
     sample = sample._replace(is_finite=sample.is_finite & sample.is_trial)
     memory, kind = method._absorb(state.memory, state.centre, sample, setting)
     is_serious = kind == Step.SERIOUS.value
@@ -151,19 +140,19 @@ def _absorb(state: State, sample: Sample, method: Method, setting: Setting) -> S
     )
 
 
-def _start(state: State, sample: Sample, method: Method) -> State:
+def _start(state: SolverState, sample: Sample, method: Method) -> SolverState:
     """Begin a round with this subgradient or, if it is NaN or zero, look further."""
     is_first = state.evaluations == 1
     is_usable = sample.is_finite & (sample.squared_norm > 0)
-    is_new = state.monitor.first_gain == 0
+    is_new = state.tracker.first_gain == 0
     norm = jnp.sqrt(jnp.where(is_usable, sample.squared_norm, 0))
-    monitor = choose(is_new, stopping.begin(state.monitor, state.centre, norm), state.monitor)
-    is_blocked = ~is_usable & (monitor.is_blocked | (~sample.is_finite & ~is_first))
-    state = state._replace(monitor=monitor._replace(is_blocked=is_blocked))
+    tracker = choose(is_new, stopping.begin(state.tracker, state.centre, norm), state.tracker)
+    is_blocked = ~is_usable & (tracker.is_blocked | (~sample.is_finite & ~is_first))
+    state = state._replace(tracker=tracker._replace(is_blocked=is_blocked))
 
-    def begin(state: State) -> State:
+    def begin(state: SolverState) -> SolverState:
         centre = state.centre._replace(subgradient=sample.subgradient)
-        memory = method._start(state.memory, centre, sample, monitor.aim, is_new)
+        memory = method._start(state.memory, centre, sample, tracker.aim, is_new)
         return state._replace(centre=centre, memory=memory)
 
     # Even a zero gradient is stored: if all is flat, its sensitivity is the answer.
@@ -178,33 +167,33 @@ def _start(state: State, sample: Sample, method: Method) -> State:
     is_mute = jnp.where(
         is_first,
         vectors.anywhere(lambda g: g != 0, sample.subgradient),
-        sample.height < state.centre.height - monitor.aim - 1e-6 * jnp.abs(sample.height),
+        sample.height < state.centre.height - tracker.aim - _VISIBLE_FALL * jnp.abs(sample.height),
     )
     status = _set(status, sample.is_finite & ~is_usable & is_mute, Status.STALLED)
     gain = jnp.where(status == Status.CONVERGED.value, 0, state.gain)
     return state._replace(probes=probes, gain=gain, status=status)
 
 
-def _propose(state: State, sample: Sample, method: Method, setting: Setting) -> State:
-    level = stopping.levels(state.monitor, state.centre, setting)
-    monitor = stopping.watch_wall(state.monitor, sample, state.gain, level)
+def _propose(state: SolverState, sample: Sample, method: Method, setting: Setting) -> SolverState:
+    level = stopping.levels(state.tracker, state.centre, setting)
+    tracker = stopping.watch_wall(state.tracker, sample, state.gain, level)
     memory, proposal = method._propose(state.memory, state.centre, state.trial, setting)
-    monitor, is_over, status = stopping.judge(
-        monitor, state.centre, proposal, level, state.evaluations, setting
+    tracker, is_over, status = stopping.judge(
+        tracker, state.centre, proposal, level, state.evaluations, setting
     )
     gain = jnp.where(jnp.isfinite(proposal.gain), jnp.maximum(proposal.gain, 0), state.gain)
-    monitor, probes, gain, status = choose(
+    tracker, probes, gain, status = choose(
         state.probes == _MOVING,
-        (monitor, _MOVING + count(is_over), gain, status),
-        (state.monitor, state.probes, state.gain, state.status),
+        (tracker, _MOVING + count(is_over), gain, status),
+        (state.tracker, state.probes, state.gain, state.status),
     )
     trial = setting.project(proposal.trial)
     return state._replace(
-        trial=trial, memory=memory, monitor=monitor, probes=probes, gain=gain, status=status
+        trial=trial, memory=memory, tracker=tracker, probes=probes, gain=gain, status=status
     )
 
 
-def _probe(state: State, setting: Setting) -> State:
+def _probe(state: SolverState, setting: Setting) -> SolverState:
     attempt = jnp.minimum(state.probes, probe.ATTEMPTS - 1)
     return state._replace(trial=setting.project(probe.beside(state.centre, attempt, setting)))
 

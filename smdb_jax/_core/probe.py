@@ -8,18 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from smdb_jax._core.method import Centre
+from smdb_jax._core.contract import Centre
 from smdb_jax._core.setting import Setting, epsilon
 from smdb_jax._core.vectors import Vector
 
 ATTEMPTS = 6  # three distances, on both sides
+_FIRST_POWER, _POWER_STEP = 0.75, 0.25  # of epsilon: from just above rounding to plainly visible
 
 
 def beside(centre: Centre, attempt: Array, setting: Setting) -> Vector:
     """The point to try after `attempt` others gave no usable subgradient."""
 
     def move(number: int, x: Array, g: Array, dtype: np.dtype) -> Array:
-        distance = epsilon(dtype) ** (0.75 - 0.25 * (attempt // 2).astype(x.dtype))
+        distance = epsilon(dtype) ** (_FIRST_POWER - _POWER_STEP * (attempt // 2).astype(x.dtype))
         scatter = jnp.zeros_like(x) + _scatter(x, number)  # sharded like x
         # Uphill, a convex function cannot fall, so no better point is passed over.
         side = jnp.where(g == 0, jnp.sign(scatter), jnp.sign(g))

@@ -13,6 +13,11 @@ from smdb_jax._core.vectors import Vector
 
 Box = tuple[Vector, Vector]
 
+_VALUE_ROUNDINGS = (
+    4  # that a computed f may hold; a sum of many terms is not exact to the last digit
+)
+_DOUBLE_TOL, _SINGLE_TOL = 1e-6, 1e-5  # the second is about a hundred roundings of float32
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -51,12 +56,12 @@ class Setting:
             epsilon(dtype) * x * g
             for dtype, x, g in zip(self.block_dtypes, point, gradient, strict=True)
         )
-        return 4 * self.value_epsilon * jnp.abs(value) + vectors.norm(shifts) / 2
+        return _VALUE_ROUNDINGS * self.value_epsilon * jnp.abs(value) + vectors.norm(shifts) / 2
 
 
 def default_tol(block_dtypes: tuple[np.dtype, ...], value_dtype: Any) -> float:
     is_double = all(np.dtype(dtype).itemsize > 4 for dtype in (*block_dtypes, value_dtype))
-    return 1e-6 if is_double else 1e-5
+    return _DOUBLE_TOL if is_double else _SINGLE_TOL
 
 
 def epsilon(dtype: Any) -> float:

@@ -12,15 +12,29 @@ import numpy as np
 from jax import Array
 
 from smdb_jax._core import vectors
-from smdb_jax._core.control import count
-from smdb_jax._core.method import Centre, Proposal, Sample
+from smdb_jax._core.contract import Centre, Proposal, Sample
+from smdb_jax._core.control import count, counter, flag
 from smdb_jax._core.setting import Setting, epsilon
 from smdb_jax._core.status import Status
+from smdb_jax._stored import records
 
 PATIENCE = 50  # evaluations that a round goes on while its small gain is in doubt
+_FIRST_STEP = 0.1  # of |x_1|; with nothing else known, a step that cannot leave the start's scale
+_STAND_IN = 1e-3  # of the decrease so far; it takes the place of an |f| that tends to zero
+_ABOVE_UNDERFLOW = 0.8  # a power of the least float, below which gains are no longer reliable
+_STRICT_EVALUATIONS = 500  # that a repeated round may spend on the strict level,
+_STRICT_DIVISOR = 4  # besides those before it over this
+_CREEP_EVALUATIONS = (
+    100  # a round that gains only the loose level in each so many is not worth more
+)
+_AIM_LEVELS, _AIM_SHARE = 1e3, 1e-3  # a new round must first look far beyond what counts as small
+_HALF_PRECISION = 1e-6  # an epsilon above this cannot meet the default tolerance,
+_HALF_ROUNDINGS = 8  # and is held to this many roundings instead
+_NEAR_THE_END = 30  # in loose levels; a few retreats from such a gain would pass for convergence
 
 
-class Monitor(NamedTuple):
+@records.stored
+class Tracker(NamedTuple):
     # Set by the first usable evaluation.
     first_height: Array
     first_norm: Array  # |x_1|
@@ -38,22 +52,33 @@ class Monitor(NamedTuple):
     is_blocked: Array  # f was still falling where it stopped being finite
 
 
-def allocate(dtype: np.dtype) -> Monitor:
-    zero, none = jnp.zeros((), dtype), jnp.zeros((), jnp.int32)
-    no = jnp.zeros((), bool)
-    return Monitor(zero, zero, zero, zero, zero, none, zero, zero, none, no, no)
+def allocate(dtype: np.dtype) -> Tracker:
+    zero = jnp.zeros((), dtype)
+    return Tracker(
+        first_height=zero,
+        first_norm=zero,
+        first_gain=zero,
+        round_height=zero,
+        aim=zero,
+        round_start=counter(),
+        norm=zero,
+        noise=zero,
+        doubts=counter(),
+        is_retreating=flag(),
+        is_blocked=flag(),
+    )
 
 
-def begin(monitor: Monitor, centre: Centre, gradient_norm: Array) -> Monitor:
+def begin(tracker: Tracker, centre: Centre, gradient_norm: Array) -> Tracker:
     norm = vectors.norm(centre.point)
-    first_gain = 0.1 * jnp.maximum(norm, 1) * gradient_norm
-    return monitor._replace(
+    first_gain = _FIRST_STEP * jnp.maximum(norm, 1) * gradient_norm
+    return tracker._replace(
         first_height=centre.height, first_norm=norm, first_gain=first_gain, aim=first_gain
     )
 
 
-def follow(monitor: Monitor, centre: Centre, setting: Setting) -> Monitor:
-    return monitor._replace(norm=vectors.norm(centre.point), noise=setting.noise(*centre))
+def follow(tracker: Tracker, centre: Centre, setting: Setting) -> Tracker:
+    return tracker._replace(norm=vectors.norm(centre.point), noise=setting.noise(*centre))
 
 
 class Levels(NamedTuple):
@@ -65,101 +90,122 @@ class Levels(NamedTuple):
     size: Array  # what `tol` is relative to
 
 
-def levels(monitor: Monitor, centre: Centre, setting: Setting) -> Levels:
+def levels(tracker: Tracker, centre: Centre, setting: Setting) -> Levels:
     """Small is relative to |f|, but never more than that share of the decrease so far.
 
     Where f tends to zero, |f| alone would never be met, and a share of the decrease stands in.
     After a far start that share is too generous, so the strict level all but drops it.
     """
     tol, magnitude = setting.tol, jnp.abs(centre.height)
-    decrease = jnp.maximum(monitor.first_height - centre.height, 0)
-    stand_in = jnp.minimum(1, 1e-3 * decrease)
+    decrease = jnp.maximum(tracker.first_height - centre.height, 0)
+    stand_in = jnp.minimum(1, _STAND_IN * decrease)
     # A start at the optimum has no decrease to measure by.
-    unmoved = jnp.where(decrease > 0, 0, epsilon(tol.dtype) * monitor.first_gain)
-    noise = monitor.noise + unmoved + float(jnp.finfo(tol.dtype).tiny) ** 0.8
+    unmoved = jnp.where(decrease > 0, 0, epsilon(tol.dtype) * tracker.first_gain)
+    noise = tracker.noise + unmoved + float(jnp.finfo(tol.dtype).tiny) ** _ABOVE_UNDERFLOW
     size = jnp.minimum(magnitude + stand_in, decrease)
     strict = jnp.minimum(magnitude + tol * stand_in, decrease)
     return Levels(tol * size + noise, tol * strict + noise, noise, size)
 
 
 def judge(
-    monitor: Monitor,
+    tracker: Tracker,
     centre: Centre,
     proposal: Proposal,
     level: Levels,
     evaluations: Array,
     setting: Setting,
-) -> tuple[Monitor, Array, Array]:
-    """Return the monitor, whether the round is over, and the status."""
-    spent, is_repeat = evaluations - monitor.round_start, monitor.round_start > 0
-    # Only a solve that is slow to meet the strict level may settle for the loose one.
-    is_early = is_repeat & (spent < monitor.round_start // 4 + 500)
-    threshold = jnp.where(is_early, level.strict, level.loose)
-    is_small = ~(proposal.gain > threshold)
-    is_certain = _is_short(proposal.aggregate, monitor, level, setting)
-    is_certain &= ~monitor.is_retreating
-    doubts = (monitor.doubts + 1) * count(is_small & ~is_certain)
-    is_over = is_small & (is_certain | (doubts > PATIENCE))
-    is_finished = is_over & is_repeat & jnp.logical_not(proposal.is_provisional)
-    hundreds = jnp.maximum(spent.astype(level.loose.dtype) / 100, 1)
-    is_finished &= monitor.round_height - centre.height <= hundreds * level.loose
+) -> tuple[Tracker, Array, Array]:
+    """Return the tracker, whether the round is over, and the status."""
+    spent = evaluations - tracker.round_start
+    is_small = ~(proposal.gain > _threshold(tracker, level, spent))
 
-    decrease = jnp.maximum(monitor.first_height - centre.height, 0)
-    scale = jnp.abs(centre.height) + jnp.maximum(decrease, monitor.first_gain)
-    # Half precision cannot meet the default tolerance, and its users do not expect it to.
-    coarse = 8 * setting.coarsest_epsilon if setting.coarsest_epsilon > 1e-6 else 0
-    is_resolved = is_certain & (level.noise <= jnp.maximum(setting.tol, coarse) * scale)
-    outcome = jnp.where(is_resolved, np.int32(Status.CONVERGED), np.int32(Status.STALLED))
-    is_broken = monitor.is_blocked | monitor.is_retreating
-    is_broken |= ~jnp.isfinite(proposal.gain + level.loose)
-    outcome = jnp.where(is_broken, np.int32(Status.NOT_FINITE), outcome)
+    # A small gain ends the round at once if it can be believed, and otherwise after a wait.
+    is_believed = _is_short(proposal.aggregate, tracker, level, setting) & ~tracker.is_retreating
+    doubts = (tracker.doubts + 1) * count(is_small & ~is_believed)
+    is_over = is_small & (is_believed | (doubts > PATIENCE))
 
-    monitor = monitor._replace(
-        round_height=jnp.where(is_over, centre.height, monitor.round_height),
-        aim=jnp.maximum(1e3 * level.loose, 1e-3 * level.size),
-        round_start=jnp.where(is_over, evaluations, monitor.round_start),
+    # The solve ends with the round only if that round was a check, and found nothing.
+    was_check = (tracker.round_start > 0) & jnp.logical_not(proposal.is_provisional)
+    is_finished = is_over & was_check & _gained_nothing(tracker, centre, level, spent)
+
+    outcome = _outcome(tracker, centre, proposal, level, is_believed, setting)
+    tracker = tracker._replace(
+        round_height=jnp.where(is_over, centre.height, tracker.round_height),
+        aim=jnp.maximum(_AIM_LEVELS * level.loose, _AIM_SHARE * level.size),
+        round_start=jnp.where(is_over, evaluations, tracker.round_start),
         doubts=doubts * count(~is_over),
-        is_retreating=monitor.is_retreating & ~is_over,
-        is_blocked=monitor.is_blocked & ~is_over,
+        is_retreating=tracker.is_retreating & ~is_over,
+        is_blocked=tracker.is_blocked & ~is_over,
     )
-    return monitor, is_over, jnp.where(is_finished, outcome, np.int32(Status.RUNNING))
+    return tracker, is_over, jnp.where(is_finished, outcome, np.int32(Status.RUNNING))
 
 
-def watch_wall(monitor: Monitor, sample: Sample, gain: Array, level: Levels) -> Monitor:
+def watch_wall(tracker: Tracker, sample: Sample, gain: Array, level: Levels) -> Tracker:
     """A gain that is small only because longer steps are not finite proves nothing.
 
     The first finite trial on the way back tells: if f rose there, the minimum lies before it.
     """
     has_not_risen = sample.error >= sample.slope
-    return monitor._replace(
-        is_retreating=~sample.is_finite & (gain <= 30 * level.loose),
-        is_blocked=monitor.is_blocked | (monitor.is_retreating & sample.is_finite & has_not_risen),
+    return tracker._replace(
+        is_retreating=~sample.is_finite & (gain <= _NEAR_THE_END * level.loose),
+        is_blocked=tracker.is_blocked | (tracker.is_retreating & sample.is_finite & has_not_risen),
     )
 
 
-def is_unbounded(monitor: Monitor, value: Array) -> Array:
+def is_unbounded(tracker: Tracker, value: Array) -> Array:
     """Whether x or f has grown so far that the start is lost in its rounding."""
     limits = jnp.finfo(value.dtype)
-    is_far = monitor.norm * float(limits.eps) ** 2 > 1 + monitor.first_norm
-    is_deep = value < -(float(limits.max) ** 0.5) - jnp.abs(monitor.first_height) / float(
+    is_far = tracker.norm * float(limits.eps) ** 2 > 1 + tracker.first_norm
+    is_deep = value < -(float(limits.max) ** 0.5) - jnp.abs(tracker.first_height) / float(
         limits.eps
     )
     return is_far | is_deep
 
 
+def _threshold(tracker: Tracker, level: Levels, spent: Array) -> Array:
+    """The gain that ends this round. Only a solve that is slow to be strict may be loose."""
+    allowance = tracker.round_start // _STRICT_DIVISOR + _STRICT_EVALUATIONS
+    return jnp.where((tracker.round_start > 0) & (spent < allowance), level.strict, level.loose)
+
+
+def _gained_nothing(tracker: Tracker, centre: Centre, level: Levels, spent: Array) -> Array:
+    periods = jnp.maximum(spent.astype(level.loose.dtype) / _CREEP_EVALUATIONS, 1)
+    return tracker.round_height - centre.height <= periods * level.loose
+
+
+def _outcome(
+    tracker: Tracker,
+    centre: Centre,
+    proposal: Proposal,
+    level: Levels,
+    is_believed: Array,
+    setting: Setting,
+) -> Array:
+    """The status of a solve that ends here."""
+    decrease = jnp.maximum(tracker.first_height - centre.height, 0)
+    scale = jnp.abs(centre.height) + jnp.maximum(decrease, tracker.first_gain)
+    coarsest = setting.coarsest_epsilon
+    coarse = _HALF_ROUNDINGS * coarsest if coarsest > _HALF_PRECISION else 0
+    is_resolved = is_believed & (level.noise <= jnp.maximum(setting.tol, coarse) * scale)
+    outcome = jnp.where(is_resolved, np.int32(Status.CONVERGED), np.int32(Status.STALLED))
+    is_broken = tracker.is_blocked | tracker.is_retreating
+    is_broken |= ~jnp.isfinite(proposal.gain + level.loose)
+    return jnp.where(is_broken, np.int32(Status.NOT_FINITE), outcome)
+
+
 def _is_short(
     aggregate: tuple[Array, Array] | None,
-    monitor: Monitor,
+    tracker: Tracker,
     level: Levels,
     setting: Setting,
 ) -> Array:
     """Whether the aggregate cut rules out a real decrease as far away as the iterates lie."""
     if aggregate is None:
-        return jnp.ones((), bool)
+        return flag(True)
     aggregate_norm, error = aggregate
-    radius = jnp.maximum(monitor.norm, monitor.first_norm)
+    radius = jnp.maximum(tracker.norm, tracker.first_norm)
     return (error <= level.loose) & jnp.where(
         level.size > 0,
         aggregate_norm * radius <= jnp.sqrt(setting.tol) * level.size,
-        aggregate_norm * jnp.maximum(radius, 1) + level.noise <= setting.tol * monitor.first_gain,
+        aggregate_norm * jnp.maximum(radius, 1) + level.noise <= setting.tol * tracker.first_gain,
     )

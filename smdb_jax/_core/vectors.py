@@ -17,7 +17,8 @@ from jax.sharding import NamedSharding, PartitionSpec
 Vector = tuple[Array, ...]
 Stack = tuple[Array, ...]
 
-_PIECE = 2000  # columns
+_PIECE = 2000  # columns; sixteen rows of them fit a CPU's cache
+_FEWEST_PIECES = 4  # with fewer, the loop costs more than it saves
 
 
 def each(function: Callable[..., Array], *vectors: Vector) -> Vector:
@@ -117,7 +118,7 @@ def _gram_in_pieces(block: Array) -> Array:
     def add_piece(index: Array, gram: Array) -> Array:
         return gram + product(lax.dynamic_slice_in_dim(block, index * _PIECE, _PIECE, 1))
 
-    if pieces < 4:
+    if pieces < _FEWEST_PIECES:
         return product(block)
     return lax.fori_loop(0, pieces, add_piece, product(block[:, pieces * _PIECE :]))
 

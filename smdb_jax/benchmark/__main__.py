@@ -9,9 +9,8 @@ from typing import Any
 
 import jax
 
-from smdb_jax._extras import load
-
-METHODS = ("adaptive", "smdb", "smdba", "smdbnm", "lmbm", "dbundle")
+from smdb_jax._core.contract import METHODS
+from smdb_jax._drivers.extras import load
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -83,7 +82,7 @@ def _parser() -> argparse.ArgumentParser:
 
     add = command("speed", speed)
     add("--rows", **several(speed.ROWS, "what to measure"))
-    add("--methods", **methods | {"default": METHODS[:4]})
+    add("--methods", **methods | {"default": list(METHODS)[:4]})
 
     add = command("trust", trust)
     add("--sizes", nargs="+", type=_whole(1), default=trust.SIZES, help="variables")

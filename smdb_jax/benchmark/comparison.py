@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smdb_jax import _loop, _objective
-from smdb_jax._core.layout import Layout
+from smdb_jax._drivers import solve_loop
+from smdb_jax._problem import tracing
+from smdb_jax._problem.layout import Layout
 from smdb_jax.benchmark import markdown, peers, suite, timing
 from smdb_jax.benchmark.results import Record, Results
 from smdb_jax.methods import Adaptive
@@ -78,10 +79,10 @@ def attempts_of(solver: str, problem: Problem, length: int) -> list[Attempt]:
 
 def _adaptive(fun: peers.Objective, x0: Array, budget: Array, length: int) -> tuple[Array, Array]:
     """`minimize` with a history of fixed length, so that a smaller budget needs no new program."""
-    objective, operands = _objective.trace(fun, x0, (), {})
-    plan = _loop.Plan(objective, Layout.of(x0), Adaptive(), length)
-    inputs = _loop.Inputs(operands, None, 1e-8, jnp.asarray(budget, jnp.int32))
-    run = _loop.advance(plan, _loop.begin(plan, x0, inputs), inputs, inputs.max_evals)
+    objective, operands = tracing.trace(fun, x0, (), {})
+    plan = solve_loop.Plan(objective, Layout.of(x0), Adaptive(), length)
+    inputs = solve_loop.Inputs(operands, None, 1e-8, jnp.asarray(budget, jnp.int32))
+    run = solve_loop.advance(plan, solve_loop.begin(plan, x0, inputs), inputs, inputs.max_evals)
     assert run.history is not None
     return run.used, run.history.value
 

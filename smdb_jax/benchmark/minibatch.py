@@ -12,7 +12,7 @@ import numpy as np
 import optax
 from sklearn import datasets
 
-from smdb_jax._optax.minibatch import minibatch_smdb
+from smdb_jax._drivers.optax_minibatch import minibatch_smdb
 
 LEARNING_RATES = (0.001, 0.01, 0.1, 1.0)
 

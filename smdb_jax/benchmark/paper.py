@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from smdb_jax import _bounds, _inputs, problems
+from smdb_jax import problems
 from smdb_jax._core import machine
-from smdb_jax._core.layout import Layout
+from smdb_jax._core.state import SolverState
+from smdb_jax._problem import box, checks
+from smdb_jax._problem.layout import Layout
 from smdb_jax.benchmark import markdown, profiles, timing
 from smdb_jax.benchmark.published import EVALUATIONS
 from smdb_jax.benchmark.results import Record, Results
@@ -76,17 +78,17 @@ def _perform(run: Record) -> Record:
 @functools.lru_cache(maxsize=1)
 def _programs(name: str, n: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
     """The loop of `minimize`, but with a stop at a known value and all ten problems in one."""
-    method, x = _inputs.as_method(name), jnp.zeros(n)
-    setting = _bounds.make_setting(Layout.of(x), None, None, x.dtype)
+    method, x = checks.as_method(name), jnp.zeros(n)
+    setting = box.make_setting(Layout.of(x), None, None, x.dtype)
     oracles = [jax.value_and_grad(problems.paper(number, 2).fun) for number in range(1, 11)]
 
-    def advance(state: machine.State, number: Array, target: Array, end: Array) -> machine.State:
-        def goes_on(state: machine.State) -> Array:
+    def advance(state: SolverState, number: Array, target: Array, end: Array) -> SolverState:
+        def goes_on(state: SolverState) -> Array:
             return (
                 machine.is_running(state) & (state.best_height > target) & (state.evaluations < end)
             )
 
-        def turn(state: machine.State) -> machine.State:
+        def turn(state: SolverState) -> SolverState:
             value, gradient = lax.switch(number - 1, oracles, state.trial[0])
             return machine.step(state, value, (gradient,), method, setting)
 

@@ -11,7 +11,7 @@ import optax
 import scipy.optimize
 from jax import Array, lax
 
-from smdb_jax._extras import load
+from smdb_jax._drivers.extras import load
 
 Objective = Callable[[Array], Array]
 

@@ -4,7 +4,7 @@ import pathlib
 
 import numpy as np
 
-from smdb_jax._extras import load
+from smdb_jax._drivers.extras import load
 from smdb_jax.benchmark import comparison, suite
 from smdb_jax.problems import relative_error
 

@@ -4,7 +4,7 @@ import pathlib
 
 import numpy as np
 
-from smdb_jax._extras import load
+from smdb_jax._drivers.extras import load
 
 Costs = dict[str, list[float]]  # for each solver, its cost on each problem; inf for a failure
 

@@ -11,7 +11,7 @@ import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from smdb_jax._extras import load
+from smdb_jax._drivers.extras import load
 
 FORMAT = 1
 

@@ -1,0 +1,1 @@
+"""The adaptive method, this project's extension of SMDB."""

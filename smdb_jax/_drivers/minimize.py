@@ -1,0 +1,115 @@
+"""`minimize`: check what the user passed, and hand over."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.typing import ArrayLike
+
+from smdb_jax._core.contract import Method
+from smdb_jax._drivers import derivative, runner, solve_loop
+from smdb_jax._drivers.progress import Bar
+from smdb_jax._drivers.result import Result, Snapshot
+from smdb_jax._problem import box, checks, tracing
+from smdb_jax._problem.layout import Layout
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    method: str | Method = "adaptive",
+    bounds: tuple[Any, Any] | None = None,
+    tol: ArrayLike | None = None,
+    max_evals: ArrayLike = 10_000,
+    has_aux: bool = False,
+    value_and_grad: bool = False,
+    state: Any = None,
+    history: bool = False,
+    progress: bool = False,
+    callback: Callable[[Snapshot], Any] | None = None,
+) -> Result:
+    """Minimize a function that may have kinks.
+
+    It works bare, under `jit` and under `vmap`, and `result.fun` can be differentiated. As with
+    `jax.jit`, `fun` is traced once and remembered, so pass what changes between calls in `args`.
+
+    Args:
+        fun: `fun(x, *args)` returns a real scalar.
+        x0: The start: an array, a number, a list of numbers, or a pytree of those.
+        args: Further arguments of `fun`. Anything but a tuple counts as one argument. Arrays and
+            numbers in it are traced; strings, booleans and other objects are static.
+        method: "adaptive", "smdb", "smdba", "smdbnm", "dbundle" or "lmbm", or an object from
+            `smdb_jax.methods`.
+        bounds: `(lower, upper)`, each a number or a pytree like `x0`, with None or inf for an
+            open side. `fun` is never evaluated outside them. Only "adaptive" takes bounds.
+        tol: The relative decrease in f that counts as none. By default 1e-6 in float64, and 1e-5
+            in lower precisions.
+        max_evals: The most evaluations of `fun` and its gradient in this call.
+        has_aux: Whether `fun` returns `(value, aux)`.
+        value_and_grad: Whether `fun` returns `(value, subgradient)`, or with `has_aux`
+            `((value, aux), subgradient)`, as `jax.value_and_grad` does.
+        state: The `state` of an earlier result, to go on from. `x0` then gives only the structure.
+        history: Whether to record every evaluation in `result.history`.
+        progress: Whether to show a progress bar. It needs the `progress` extra.
+        callback: Called with a `Snapshot` after each evaluation. It stops the solve by returning
+            True or raising `StopIteration`.
+
+    Returns:
+        A `Result` with the best point seen. Numerical failures are in its `status`.
+
+    Examples:
+        The median minimizes the sum of distances.
+
+        >>> import jax.numpy as jnp
+        >>> from smdb_jax import minimize
+        >>> data = jnp.array([1.0, 2.0, 3.0, 4.0, 100.0])
+        >>> result = minimize(lambda x: jnp.sum(jnp.abs(data - x)), 0.0)
+        >>> print(f"{result.success}, {result.x:.2f}")
+        True, 3.00
+    """
+    method = checks.as_method(method)
+    checks.check_tol(tol)
+    box.check_supported(bounds, method)
+    budget = checks.as_budget("max_evals", max_evals)
+    if history and checks.is_traced(max_evals):
+        raise TypeError("With `history=True`, `max_evals` sets a shape. Pass a Python integer.")
+    if callback is not None and not callable(callback):
+        raise TypeError(f"`callback` must be a function of one argument, not {callback!r}.")
+    if state is not None and not isinstance(state, solve_loop.MinimizeState):
+        raise TypeError(
+            f"`state` must be the `state` of an earlier result, not a {type(state).__name__}. "
+            "Pass what you load from a checkpoint through smdb_jax.upgrade_state."
+        )
+    x0 = checks.as_start(x0)
+    args = args if type(args) is tuple else (args,)
+
+    objective, operands = tracing.trace(
+        fun, x0, args, {}, has_aux=has_aux, value_and_grad=value_and_grad
+    )
+    stored = None if state is None else state.solver.best
+    layout = Layout.of(x0, objective.value_dtype, like=stored)
+    plan = solve_loop.Plan(objective, layout, method, int(budget) if history else 0)
+    inputs = solve_loop.Inputs(operands, box.match(bounds, x0), tol, budget)
+    if state is not None:
+        _check_state(state, plan, x0, inputs)
+
+    start = x0 if state is None else state
+    watchers = runner.Watchers(Bar() if progress else None, callback)
+    if checks.is_traced((start, inputs)):
+        return derivative.solve(plan, start, inputs, watchers)
+    return runner.solve(plan, start, inputs, watchers, may_donate=True)
+
+
+def _check_state(state: Any, plan: solve_loop.Plan, x0: Any, inputs: solve_loop.Inputs) -> None:
+    def outline(tree: Any) -> Any:
+        return jax.tree.structure(tree), [(x.shape, x.dtype) for x in jax.tree.leaves(tree)]
+
+    checks.check_state_format(state)
+    expected = jax.eval_shape(lambda: solve_loop.begin(plan, x0, inputs)).state
+    if outline(state) != outline(expected):
+        raise ValueError(
+            "`state` is from another problem: the shapes or dtypes of `x0`, the `method` or "
+            "`has_aux` differ. Pass the same as before, or drop `state` and start from result.x."
+        )

@@ -1,0 +1,68 @@
+"""The arguments of an optax `init` and `update`, checked alike for both transformations."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from smdb_jax._problem.checks import shapes
+
+RIGHT_CALL = "optimizer.update(grad, state, params, value=value, grad=grad, value_fn=loss)"
+
+
+def require(optimizer: str, **arguments: Any) -> None:
+    """Raise an error that shows the right call if one of `arguments` is None."""
+    for name, argument in arguments.items():
+        if argument is None:
+            raise TypeError(
+                f"{optimizer} needs `{name}` in every update. Call\n    {RIGHT_CALL}\n"
+                "Flax's TrainState.apply_gradients passes no keywords: call state.tx.update "
+                "as above, then state.replace(params=..., opt_state=...)."
+            )
+
+
+def accepted(value_fn: Callable[..., Any], extra: dict[str, Any]) -> dict[str, Any]:
+    """The keywords meant for `value_fn`; every member of an `optax.chain` receives them all."""
+    try:
+        parameters = inspect.signature(value_fn).parameters
+    except (TypeError, ValueError):  # some compiled callables have no signature
+        return extra
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+        return extra
+    return {name: argument for name, argument in extra.items() if name in parameters}
+
+
+def check_params(params: Any) -> None:
+    for path, leaf in jax.tree.leaves_with_path(params):
+        if not jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), jnp.inexact):
+            kind = getattr(leaf, "dtype", type(leaf).__name__)
+            raise TypeError(
+                f"`params{jax.tree_util.keystr(path)}` is {kind}, which has no gradient. "
+                "Convert it to float, or keep it out of `params`."
+            )
+
+
+def check_update(params: Any, grad: Any, stored: Any, optimizer: str) -> None:
+    """`stored` is a part of the state that is shaped like the parameters."""
+
+    def is_masked(node: Any) -> bool:
+        return isinstance(node, optax.MaskedNode)
+
+    if any(map(is_masked, jax.tree.leaves(params, is_leaf=is_masked))):
+        raise ValueError(
+            f"{optimizer} cannot run inside optax.masked or optax.partition, which hide part of "
+            "what the loss depends on. Pass only the trained leaves as `params`, and let "
+            "`value_fn` close over the others."
+        )
+    for name, tree, mend in [
+        ("grad", grad, "Differentiate the loss with respect to `params`."),
+        ("state", stored, "Make a new one with optimizer.init(params)."),
+    ]:
+        if shapes(tree) != shapes(params):
+            raise ValueError(
+                f"`{name}` is for leaves of shapes {shapes(tree)}, but `params` has "
+                f"{shapes(params)}. {mend}"
+            )

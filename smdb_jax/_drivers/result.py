@@ -1,0 +1,134 @@
+"""What `minimize` returns."""
+
+import collections
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from smdb_jax._core.status import Status
+from smdb_jax._drivers.no_derivative import forbid_derivative
+from smdb_jax._problem.checks import is_traced
+from smdb_jax._stored import records
+
+MESSAGES = {
+    Status.CONVERGED: "Converged: a fresh model found no decrease beyond `tol`.",
+    Status.MAX_EVALS: (
+        "Out of evaluations. Raise `max_evals`, or go on with `state=result.state`."
+    ),
+    Status.STALLED: (
+        "Stalled before `tol` was met: the precision of the dtype is spent, or the method cannot "
+        "resolve this kink. Try float64, a larger `tol`, rescaling, or method='adaptive'."
+    ),
+    Status.NOT_FINITE: (
+        "The value or the gradient is not finite. Check the data and `x0` for NaN and inf, and "
+        "give `bounds` if the domain has an edge. An unguarded `where` makes the gradient NaN if "
+        "its unused branch is: write where(ok, f(where(ok, x, 1)), 0)."
+    ),
+    Status.UNBOUNDED: (
+        "The objective seems unbounded below. Check its signs, or add `bounds` or a penalty."
+    ),
+    Status.CALLBACK: "Stopped by the callback. Go on with `state=result.state`.",
+}
+
+
+@records.stored
+class History(NamedTuple):
+    """One entry for each evaluation of a call, padded to `max_evals`.
+
+    Attributes:
+        value: f at the point evaluated; inf if that was not finite, and in the padding.
+        stationarity: `Result.stationarity` after the evaluation.
+        step: A `Step`; `Step.UNUSED` in the padding.
+    """
+
+    value: Array
+    stationarity: Array
+    step: Array
+
+
+@records.stored
+class Snapshot(NamedTuple):
+    """What a callback sees: the fields of `Result` that have these names."""
+
+    x: Any
+    fun: Array
+    stationarity: Array
+    nit: Array
+    nfev: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The outcome of `minimize`. It is a pytree, so `jit` and `vmap` can return it.
+
+    Attributes:
+        fun: The objective at `x`, whatever the status.
+        success: Whether the status is `Status.CONVERGED`.
+        status: A `Status`, as an integer array.
+        nit: The serious steps so far.
+        nfev: The evaluations so far, those of resumed calls included.
+        stationarity: The further decrease in f that the last model predicted.
+        history: A `History` if `history=True`, and otherwise None.
+        state: Pass it as `state=` to go on. Its contents are private.
+    """
+
+    _x: Any
+    fun: Array
+    success: Array
+    status: Array
+    nit: Array
+    nfev: Array
+    stationarity: Array
+    _aux: Any
+    history: History | None
+    state: Any
+
+    @property
+    def x(self) -> Any:
+        """The best point seen. It cannot be differentiated."""
+        return forbid_derivative(self._x, self.fun, "result.x")
+
+    @property
+    def aux(self) -> Any:
+        """The auxiliary result at `x` if `has_aux=True`, and otherwise None."""
+        return forbid_derivative(self._aux, self.fun, "result.aux")
+
+    @property
+    def message(self) -> str:
+        """The status in words, with what to try next. It needs concrete values."""
+        if is_traced(self.status):
+            raise TypeError("Read `result.message` outside jit and vmap; inside, use `status`.")
+        if np.ndim(self.status) == 0:
+            return MESSAGES[Status(int(self.status))]
+        return "\n".join(f"{number} x {MESSAGES[status]}" for status, number in self._tally())
+
+    def _tally(self) -> list[tuple[Status, int]]:
+        return sorted(collections.Counter(map(Status, np.ravel(self.status).tolist())).items())
+
+    def __repr__(self) -> str:
+        if is_traced(self.status) or not isinstance(self.status, Array | np.ndarray | np.generic):
+            return f"Result(fun={self.fun!r}, ...)"
+        names = ", ".join(
+            f"{number} {status.name}" if np.ndim(self.status) else status.name
+            for status, number in self._tally()
+        )
+        with np.printoptions(threshold=6, edgeitems=2, precision=6):
+            x = " ".join(str(jax.tree.map(_Brief, self._x)).split())
+            return (
+                f"Result(status={names}, fun={self.fun!s}, nfev={self.nfev!s}, nit={self.nit!s},\n"
+                f"       x={x if len(x) <= 85 else x[:82] + '...'})"
+            )
+
+
+class _Brief:
+    """Shows an array as `str` does, inside a container."""
+
+    def __init__(self, array: Any) -> None:
+        self.array = array
+
+    def __repr__(self) -> str:
+        return str(self.array)

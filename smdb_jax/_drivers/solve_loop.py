@@ -1,0 +1,165 @@
+"""The compiled part of `minimize`: a `while_loop` of evaluations and steps."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from smdb_jax._core import machine, vectors
+from smdb_jax._core.contract import Method
+from smdb_jax._core.control import choose, counter, flag, loop, on_mesh, when
+from smdb_jax._core.setting import Setting
+from smdb_jax._core.state import SolverState
+from smdb_jax._core.status import Status, Step
+from smdb_jax._drivers.result import History, Snapshot
+from smdb_jax._problem.box import Sides, make_setting
+from smdb_jax._problem.layout import Layout
+from smdb_jax._problem.tracing import Objective
+from smdb_jax._stored import records
+
+
+@records.holds_solver
+class MinimizeState(NamedTuple):
+    """`result.state`."""
+
+    solver: SolverState
+    fun: Array  # at the best point, in the objective's own dtype
+    aux: Any
+    tol: Array
+
+
+class Inputs(NamedTuple):
+    """The arrays that stay fixed during a call."""
+
+    operands: list[Any]
+    sides: Sides | None
+    tol: Any
+    max_evals: Any
+
+
+class Run(NamedTuple):
+    """A call in progress."""
+
+    state: MinimizeState
+    used: Array  # evaluations in this call
+    is_stopped: Array  # by the callback
+    history: History | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """What a compiled loop is specialized to."""
+
+    objective: Objective
+    layout: Layout
+    method: Method
+    history_length: int  # zero for no history
+    tracked: tuple[int, ...] = ()  # the operands with respect to which f is differentiated
+
+    def compiled(self, function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+        """`function(self, ...)`, jitted."""
+        return self.objective.compiled(function, self, **options)
+
+    def setting(self, inputs: Inputs) -> Setting:
+        return make_setting(self.layout, inputs.sides, inputs.tol, self.objective.value_dtype)
+
+    def tracked_layout(self, inputs: Inputs) -> Layout:
+        layout = Layout.of([inputs.operands[index] for index in self.tracked])
+        return dataclasses.replace(layout, dtype=self.layout.dtype)
+
+
+def begin(plan: Plan, x0: Any, inputs: Inputs) -> Run:
+    setting = plan.setting(inputs)
+    tracked = plan.tracked_layout(inputs).pack([inputs.operands[i] for i in plan.tracked])
+    solver = machine.init(plan.layout.pack(x0), plan.method, setting, vectors.full_like(tracked, 0))
+    fun, aux = jax.tree.map(jnp.zeros_like, plan.objective.output[:2])
+    history = None
+    if plan.history_length:
+        blank = jnp.full(plan.history_length, jnp.inf, plan.layout.dtype)
+        history = History(blank, blank, jnp.full(blank.shape, Step.UNUSED.value, jnp.int32))
+    state = MinimizeState(solver, fun, aux, setting.tol)
+    run = Run(state, used=counter(), is_stopped=flag(), history=history)
+    # The loop takes over these buffers, so none may be the caller's own.
+    return jax.tree.map(jnp.copy, on_mesh(run))
+
+
+def resume(plan: Plan, state: MinimizeState, inputs: Inputs) -> Run:
+    """Go on from `state` or, if it does not describe this objective, start at its best point."""
+    solver, setting = state.solver, plan.setting(inputs)
+    inside = setting.project(solver.best)
+    best = plan.layout.unpack(inside)
+    run = begin(plan, best, inputs)
+    if plan.tracked:  # the stored cuts do not know their derivatives
+        return run
+    value, _ = plan.objective.value(inputs.operands, best)
+    is_same = machine.recognizes(solver, inside, value, setting)
+    solver = when(setting.tol < state.tol, lambda s: machine.reopen(s, setting), solver)
+    state = state._replace(solver=solver, tol=setting.tol)
+    return run._replace(state=choose(is_same, state, run.state))
+
+
+def goes_on(run: Run, inputs: Inputs) -> Array:
+    return machine.is_running(run.state.solver) & ~run.is_stopped & (run.used < inputs.max_evals)
+
+
+def advance(
+    plan: Plan,
+    run: Run,
+    inputs: Inputs,
+    stride: Any,
+    watch: Callable[[Snapshot, Array], Array] | None = None,
+) -> Run:
+    """Take up to `stride` evaluations. `watch` sees each, and says whether to stop."""
+    setting, end = plan.setting(inputs), run.used + stride
+
+    def turn(run: Run) -> Run:
+        after = _evaluate_and_step(plan, run, inputs, setting)
+        if watch is not None:
+            after = after._replace(is_stopped=watch(snapshot(plan, after), goes_on(run, inputs)))
+        return after
+
+    return loop(lambda run: goes_on(run, inputs) & (run.used < end), turn, run)
+
+
+def snapshot(plan: Plan, run: Run) -> Snapshot:
+    solver = run.state.solver
+    x = plan.layout.unpack(solver.best)
+    return Snapshot(x, run.state.fun, solver.gain, solver.iterations, solver.evaluations)
+
+
+def final_status(run: Run) -> Array:
+    reason = jnp.where(run.is_stopped, np.int32(Status.CALLBACK), np.int32(Status.MAX_EVALS))
+    return jnp.where(machine.is_running(run.state.solver), reason, run.state.solver.status)
+
+
+def _evaluate_and_step(plan: Plan, run: Run, inputs: Inputs, setting: Setting) -> Run:
+    before = run.state.solver
+    x = plan.layout.unpack(before.trial)
+    value, aux, gradient = plan.objective.evaluate(inputs.operands, x)
+    sensitivity = _sensitivity(plan, inputs, x) if plan.tracked else ()
+    gradient = plan.layout.pack_gradient(gradient)
+    solver = machine.step(before, value, gradient, plan.method, setting, sensitivity)
+
+    is_best = (solver.best_height < before.best_height) | (before.evaluations == 0)
+    fun, aux = choose(is_best, (value, aux), (run.state.fun, run.state.aux))
+    history = run.history
+    if history is not None:
+        value = jnp.where(jnp.isfinite(value), value, jnp.inf).astype(plan.layout.dtype)
+        entry = History(value, solver.gain, solver.last_step)
+        history = jax.tree.map(lambda column, new: column.at[run.used].set(new), history, entry)
+    state = run.state._replace(solver=solver, fun=fun, aux=aux)
+    return Run(state, run.used + 1, run.is_stopped, history)
+
+
+def _sensitivity(plan: Plan, inputs: Inputs, x: Any) -> vectors.Vector:
+    def value(tracked: list[Any]) -> Array:
+        replaced = dict(zip(plan.tracked, tracked, strict=True))
+        operands = [replaced.get(index, old) for index, old in enumerate(inputs.operands)]
+        return plan.objective.value(operands, x)[0]
+
+    gradient = jax.grad(value)([inputs.operands[index] for index in plan.tracked])
+    return plan.tracked_layout(inputs).pack_gradient(gradient)

@@ -1,0 +1,50 @@
+"""The diagonal bundle method (Karmitsa, 2015): one set of pairs and one diagonal matrix."""
+
+import dataclasses
+from typing import NamedTuple
+
+from smdb_jax._core import vectors
+from smdb_jax._core.contract import Centre
+from smdb_jax._core.control import when
+from smdb_jax._core.vectors import Vector
+from smdb_jax._paper import pairs
+from smdb_jax._paper.baseline import Baseline
+from smdb_jax._paper.diagonal import Diagonal
+from smdb_jax._paper.frame import Outcome
+from smdb_jax._stored import records
+
+
+@records.stored
+class DiagonalMetric(NamedTuple):
+    ring: pairs.Pairs
+    diagonal: Vector  # D
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class DBundle(Diagonal, Baseline):
+    """The diagonal bundle method. It also takes the first four options of `SMDB`.
+
+    Attributes:
+        metric_min: The lower bound on the entries of D.
+        metric_max: The upper bound on them.
+        longest_step: The length to which a direction is shortened.
+        extra_trials: Further trials for a serious step, after a null step.
+    """
+
+    def _allocate_metric(self, point: Vector) -> DiagonalMetric:
+        return DiagonalMetric(pairs.allocate(point, self.pairs), vectors.full_like(point, 1))
+
+    def _reset_metric(self, metric: DiagonalMetric, centre: Centre) -> DiagonalMetric:
+        return DiagonalMetric(pairs.clear(metric.ring), vectors.full_like(centre.point, 1))
+
+    def _update_metric(self, metric: DiagonalMetric, outcome: Outcome) -> DiagonalMetric:
+        ring = pairs.append(metric.ring, outcome.sample.displacement, outcome.u)
+        diagonal = when(
+            outcome.is_serious | (outcome.before.nulls == 0),
+            lambda _: self._fit_diagonal(ring),
+            metric.diagonal,
+        )
+        return DiagonalMetric(ring, diagonal)
+
+    def _apply_metric(self, metric: DiagonalMetric, vector: Vector) -> Vector:
+        return vectors.multiply(metric.diagonal, vector)

@@ -1,0 +1,1 @@
+"""What the user passed: the start, the bounds and the traced objective."""

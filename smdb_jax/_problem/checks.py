@@ -1,0 +1,116 @@
+"""What users pass to any driver: conversions, and errors that name the mend."""
+
+import math
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from smdb_jax._core.contract import METHODS, Method
+from smdb_jax._stored import migrations
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_method(method: str | Method) -> Method:
+    if isinstance(method, Method):
+        return method
+    if isinstance(method, str) and method.lower() in METHODS:
+        return METHODS[method.lower()]()
+    raise ValueError(
+        f"Unknown `method` {method!r}. Pass one of {', '.join(map(repr, sorted(METHODS)))}, or an "
+        "options object such as smdb_jax.methods.Adaptive(cuts=32)."
+    )
+
+
+def check_size(name: str, number: Any, example: str) -> None:
+    """Refuse anything but a finite real number that is not negative. Tracers pass."""
+    if is_traced(number):
+        return
+    if isinstance(number, Array | np.ndarray) and number.ndim == 0:
+        number = number.item()
+    if not isinstance(number, numbers.Real):
+        raise TypeError(f"`{name}` must be a real number, not {number!r}. Try {example}.")
+    if not 0 <= float(number) < math.inf:
+        raise ValueError(f"`{name}` must be finite and not negative, not {number}. Try {example}.")
+
+
+def check_tol(tol: Any) -> None:
+    if tol is not None:
+        check_size("tol", tol, "1e-6, or None to follow the dtype")
+
+
+def check_state_format(state: Any) -> None:
+    """Orbax fills a target with a state of any format that has the same fields."""
+    if not is_traced(state.format):
+        migrations.check_format(state.format)
+
+
+def as_budget(name: str, number: Any) -> Any:
+    """A positive count that fits the solver's counters. Whole floats such as 1e4 pass."""
+    if is_traced(number):
+        return jnp.asarray(number, jnp.int32)
+    check_size(name, number, "1000")
+    if number < 1 or number != int(number):
+        raise ValueError(f"`{name}` must be a whole number of at least 1, not {number}. Try 1000.")
+    return np.int32(min(int(number), 2**30))
+
+
+def as_start(x0: Any) -> Any:
+    """Turn lists of numbers into arrays, and integers into floats."""
+
+    def convert(path: Any, leaf: Any) -> Any:
+        array = leaf if isinstance(leaf, Array) else np.asarray(leaf)
+        if jnp.issubdtype(array.dtype, jnp.inexact):
+            return array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
+        if jnp.issubdtype(array.dtype, jnp.integer) or array.dtype == bool:
+            return array.astype(jnp.result_type(float))
+        raise TypeError(
+            f"`x0{jax.tree_util.keystr(path)}` is {leaf!r}, not a number or an array of numbers. "
+            "Keep it out of `x0`: pass it in `args`, or close over it."
+        )
+
+    x0 = jax.tree.map_with_path(convert, x0, is_leaf=lambda node: bool(_table_shape(node)))
+    if not any(leaf.size for leaf in jax.tree.leaves(x0)):
+        raise ValueError("`x0` holds no number. Pass a start with at least one variable.")
+    return x0
+
+
+def as_scalar(value: Any, name: str) -> Array:
+    """The one real number that `name` must give."""
+    if isinstance(value, tuple | list | dict | str | None):
+        mend = "Leave out the auxiliary results."
+        if name == "fun":
+            mend = "For a pair, pass has_aux=True or value_and_grad=True."
+        raise TypeError(f"`{name}` must give the loss alone, not a {type(value).__name__}. {mend}")
+    value = jnp.asarray(value)
+    if value.size != 1 or jnp.iscomplexobj(value):
+        raise ValueError(
+            f"`{name}` must give one real number (a scalar), not {value.dtype} of shape "
+            f"{value.shape}. Reduce it with jnp.sum, jnp.mean or jnp.max, after jnp.abs if complex."
+        )
+    if not jnp.issubdtype(value.dtype, jnp.floating):
+        raise TypeError(
+            f"`{name}` gives {value.dtype}, which has no gradient. Compute it in floating point."
+        )
+    return value.reshape(())
+
+
+def shapes(tree: Any) -> list[tuple[int, ...]]:
+    return [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]
+
+
+def _table_shape(node: Any) -> tuple[int, ...] | None:
+    """The shape of a rectangular nest of lists of plain numbers, and None for anything else."""
+    if isinstance(node, numbers.Number):
+        return ()
+    if type(node) not in (list, tuple):
+        return None
+    inner = {_table_shape(item) for item in node}
+    shape = inner.pop() if len(inner) == 1 else None
+    return None if shape is None else (len(node), *shape)

@@ -1,0 +1,1 @@
+"""Format numbers, and the migrations that keep stored states readable."""

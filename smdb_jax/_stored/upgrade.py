@@ -1,0 +1,97 @@
+"""`upgrade_state`: migrate what was stored, and pour it into the shape of a fresh state."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smdb_jax._stored import migrations, records
+
+Path = tuple[str, ...]
+
+
+def upgrade_state(stored: Any, like: Any) -> Any:
+    """Return today's state from one that any release stored.
+
+    The best point, its value, the counts and an optimizer's moments survive. A method's model of
+    the objective may be rebuilt.
+
+    Args:
+        stored: An unpickled state of `minimize`, `smdb` or `minibatch_smdb`, or the nested dict
+            that `flax.serialization.msgpack_restore` or Orbax gives without a target. It may be
+            any tree that holds such states, such as that of an `optax.chain` or a `TrainState`.
+        like: The same tree made afresh for the same problem and method. Only its structure,
+            shapes, dtypes and shardings are used.
+
+    Returns:
+        A tree like `like`, with the numbers of `stored`.
+
+    Raises:
+        ValueError: If `stored` is from a newer release, or from another problem or method.
+
+    Examples:
+        >>> import flax.serialization, jax.numpy as jnp
+        >>> from smdb_jax import minimize, upgrade_state
+        >>> def loss(x):
+        ...     return jnp.sum(jnp.abs(x - jnp.arange(3.0)))
+        >>> x0 = jnp.zeros(3)
+        >>> content = flax.serialization.to_bytes(minimize(loss, x0, max_evals=5).state)
+        >>> like = minimize(loss, x0, max_evals=1).state
+        >>> state = upgrade_state(flax.serialization.msgpack_restore(content), like)
+        >>> print(minimize(loss, x0, state=state, max_evals=2).nfev)
+        7
+    """
+    found = _by_path(_migrate(records.plain(stored)))
+    wanted = _by_path(like)
+    if missing := wanted.keys() - found.keys():
+        raise _mismatch(f"it has no {_show(min(missing))}")
+    if extra := found.keys() - wanted.keys():
+        raise _mismatch(f"`like` has no {_show(min(extra))}")
+    leaves = [_fit(found[path], leaf, path) for path, leaf in wanted.items()]
+    return jax.tree.unflatten(jax.tree.structure(like), leaves)
+
+
+def _migrate(tree: Any) -> Any:
+    if not isinstance(tree, dict):
+        return tree
+    if migrations.is_solver(tree):
+        return migrations.to_today(tree)
+    if {"format", "num_skipped"} <= tree.keys():  # only a later minibatch state holds a number
+        migrations.check_format(tree["format"])
+    return {key: _migrate(part) for key, part in tree.items()}
+
+
+def _by_path(tree: Any) -> dict[Path, Any]:
+    """The leaves, by paths that are the same in every container."""
+
+    def name(key: Any) -> str:
+        return jax.tree_util.keystr((key,), simple=True)
+
+    return {tuple(map(name, path)): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
+def _fit(leaf: Any, like: Any, path: Path) -> Any:
+    if not hasattr(like, "dtype") or not hasattr(leaf, "dtype"):  # such as a Python step count
+        return leaf
+    if (leaf.shape, leaf.dtype) != (like.shape, like.dtype):
+        raise _mismatch(
+            f"its {_show(path)} is {leaf.dtype}{list(leaf.shape)}, where `like` has "
+            f"{like.dtype}{list(like.shape)}"
+        )
+    if isinstance(like, np.ndarray | np.generic):
+        return np.asarray(leaf)
+    if isinstance(sharding := getattr(like, "sharding", None), jax.NamedSharding):
+        return jax.device_put(leaf, sharding)
+    return jnp.asarray(leaf)
+
+
+def _show(path: Path) -> str:
+    return "/".join(path) or "array"
+
+
+def _mismatch(difference: str) -> ValueError:
+    return ValueError(
+        f"`stored` is from another problem: {difference}. Make `like` as the stored state was "
+        "made: with the same shapes, dtypes, `method` and `has_aux`, on a mesh if that was."
+    )
