@@ -14,7 +14,7 @@ import numpy as np
 
 import smdb_jax
 
-SIZE = 4096
+SIZE = 16_384
 signal = np.random.default_rng(0).normal(size=SIZE)
 
 

@@ -9,7 +9,9 @@ import pytest
 # Compiling is most of the time that the tests take, and these two settings halve it. Later
 # releases of XLA have no such flag, and refuse one that they do not know.
 if jax.__version_info__ < (0, 11):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    # The workers already keep every core busy, so compiling in parallel only adds work.
+    _FLAGS = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    os.environ.setdefault("XLA_FLAGS", _FLAGS)
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # for the processes that tests start
 jax.config.update("jax_disable_most_optimizations", True)
 

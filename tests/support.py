@@ -44,6 +44,7 @@ def sample_of(centre, point, value, gradient):
         error=centre.height - value + gradient @ step,
         squared_length=step @ step,
         squared_norm=gradient @ gradient,
+        noise=0.0,
         is_finite=np.isfinite(value),
         is_trial=np.True_,
         sensitivity=(),

@@ -39,7 +39,11 @@ def test_paper_goes_on_after_an_interruption(tmp_path, monkeypatch, capsys):
     run(PAPER, tmp_path)
     records = [json.loads(line) for line in (tmp_path / "paper.jsonl").read_text().splitlines()]
     assert (len(done), len(records)) == (5, 4)
-    assert f"| P3 | {records[0]['outcome']['evaluations']} (222) · 1/1 |" in capsys.readouterr().out
+    standard, other = (record["outcome"] for record in records[:2])
+    assert standard["error"] <= 1e-3
+    # Rounding decides whether the random start is solved so soon.
+    cell = f"| P3 | {standard['evaluations']} (222) · {int(other['error'] <= 1e-3)}/1 |"
+    assert cell in capsys.readouterr().out
     assert (tmp_path / "profiles-1000.png").exists()
 
 

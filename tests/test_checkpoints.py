@@ -21,6 +21,7 @@ from flax.training.train_state import TrainState
 from support import ROOT, python
 
 from smdb_jax import Status, methods, minimize, smdb, upgrade_state
+from smdb_jax._stored.migrations import FORMAT
 
 pytestmark = pytest.mark.usefixtures("float32", "third_party", "many_calls")
 
@@ -66,8 +67,7 @@ def test_stored_states_open_whole_and_go_on(name, archives):
         outcomes = folder if folder in archives.values() else archives["format-1-all"]
         then = json.loads((outcomes / "outcomes.json").read_text())[name]
         numbers = numbers_of(stored.load(folder / f"{name}.msgpack"))
-        is_same_tree = name.startswith("minibatch") or folder == archives[max(archives)]
-        is_same_tree &= name.startswith("minibatch") or len(archives) > 1
+        is_same_tree = name.startswith("minibatch") or folder.name.startswith(f"format-{FORMAT}")
         for way, state in ways_to_open(folder, name, like, is_same_tree):
             where = f"{folder.name}: {way}"
             chex.assert_trees_all_equal_shapes_and_dtypes(state, like, custom_message=where)

@@ -10,7 +10,7 @@ from support import train
 from smdb_jax import best_params, minimize, problems, smdb
 from smdb_jax.benchmark import exact, peers, suite, trust
 
-pytestmark = pytest.mark.usefixtures("long_solves")
+pytestmark = pytest.mark.usefixtures("many_calls")
 
 
 def paper_problem(x, index):
@@ -51,7 +51,8 @@ def test_optax_costs_no_more_than_minimize(name):
 
 
 def test_success_is_right_at_every_scale():
-    verdicts = list(trust.verdicts(sizes=(1, 6, 40), each=6, seed=1))
+    families = ["quantile", "minimax", "exact-fit", "lasso", "distance"]
+    verdicts = list(trust.verdicts((1, 6, 40), 6, 1, families=families, precisions=["float64"]))
     assert max(verdict.error for verdict in verdicts if verdict.success) <= 1e-3
     assert np.mean([verdict.success for verdict in verdicts]) >= 0.95
 

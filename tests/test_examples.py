@@ -54,7 +54,7 @@ def test_lagrangian_dual(figures):
 
 
 def test_two_processes(figures):
-    assert figures["held"] == 2048
+    assert figures["held"] == 8192
     assert figures["together"] == pytest.approx(figures["alone"], rel=1e-4)
 
 

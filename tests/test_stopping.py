@@ -26,10 +26,10 @@ def after(start, height):
     return stopping.follow(tracker, at(height), SETTING)
 
 
-def judge(tracker, height, gain, evaluations, **proposal):
+def judge(tracker, height, gain, evaluations, norm=None, **proposal):
     level = stopping.levels(tracker, at(height), SETTING)
     proposal = Proposal(at(0).point, jnp.array(float(gain)), **proposal)
-    return stopping.judge(tracker, at(height), proposal, level, counter(evaluations), SETTING)
+    return stopping.judge(tracker, at(height), proposal, norm, level, counter(evaluations), SETTING)
 
 
 def test_noise_is_the_rounding_of_f_and_of_x():
@@ -37,7 +37,8 @@ def test_noise_is_the_rounding_of_f_and_of_x():
 
 
 @pytest.mark.parametrize(
-    ("start", "height", "size"), [(9, 2, 2.007), (1001, 1000, 1), (-1, -9, 8), (5, 0, 5e-3)]
+    ("start", "height", "size"),
+    [(9, 2, 2), (1e6, 3e-3, 3e-3), (1001, 1000, 1), (-1, -9, 8), (5, 0, 5e-3)],
 )
 def test_small_is_relative_to_f_but_at_most_the_decrease(start, height, size):
     level = stopping.levels(after(start, height), at(height), SETTING)
@@ -66,11 +67,16 @@ def test_the_solve_ends_with_a_round_that_gains_nothing(gained, spent, proposal,
     assert judge(tracker, 2 - gained, 0, 30 + spent, **proposal)[1:] == (True, status)
 
 
+def test_a_timid_gain_must_be_smaller_by_four_digits():
+    assert not judge(after(9, 2), 2, 3e-10, 30, is_timid=True)[1]
+    assert judge(after(9, 2), 2, 1e-10, 30, is_timid=True)[1]
+
+
 def test_a_long_aggregate_is_doubted_and_then_stalls():
     tracker, *_ = judge(after(9, 2), 2, 0, 30)
-    aggregate, ends = (jnp.array(1.0), jnp.array(0.0)), []
+    aggregate, ends = {"norm": jnp.array(1.0), "aggregate_error": jnp.array(0.0)}, []
     for turn in range(stopping.PATIENCE + 1):
-        tracker, is_over, status = judge(tracker, 2, 0, 31 + turn, aggregate=aggregate)
+        tracker, is_over, status = judge(tracker, 2, 0, 31 + turn, **aggregate)
         ends.append(bool(is_over))
     assert ends == [False] * stopping.PATIENCE + [True]
     assert status == Status.STALLED

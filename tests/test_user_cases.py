@@ -63,7 +63,7 @@ HOPELESS = {
     "unbounded": (lambda x: x[0] + jnp.abs(x[1]), [0, 1], Status.UNBOUNDED),
     "unbounded and concave": (lambda x: -x @ x, [1, 1], Status.UNBOUNDED),
     "overflowing": (lambda x: -jnp.exp(x[0]), [0, 0], Status.UNBOUNDED),
-    "no gradient": (lambda x: jax.lax.stop_gradient(corner(x - 2)), [1, 9], Status.STALLED),
+    "no gradient": (lambda x: jax.lax.stop_gradient(corner(x - 2)), [1, 9], Status.WRONG_GRADIENT),
 }
 CASES = SOLVABLE | HOPELESS
 STARTS = np.array([start for _, start, _ in CASES.values()], float)

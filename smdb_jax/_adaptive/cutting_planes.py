@@ -7,7 +7,7 @@ from jax import Array
 
 from smdb_jax._adaptive import cuts, fading_metric, proximal, step_size
 from smdb_jax._core import vectors
-from smdb_jax._core.contract import Centre, Sample
+from smdb_jax._core.contract import Centre, Opening, Sample
 from smdb_jax._core.control import count, counter, divide, when
 from smdb_jax._core.setting import Box
 from smdb_jax._core.vectors import Vector
@@ -27,6 +27,7 @@ class Bundle(NamedTuple):
     cuts: cuts.Cuts
     metric: fading_metric.Metric
     step_size: Array  # t
+    least_step_size: Array  # a floor under t, which sinks
     concavity: Array  # the most negative error seen lately, per squared distance
     haste: Array  # how readily t shrinks; it falls from round to round
     descent_share: Array  # the part of the last gain that was not the cuts' errors
@@ -42,6 +43,7 @@ def allocate(point: Vector, sensitivity: Vector, size: int) -> Bundle:
         cuts=cuts.allocate(point, sensitivity, size),
         metric=fading_metric.allocate(point),
         step_size=zero + 1,
+        least_step_size=zero,
         concavity=zero,
         haste=zero,
         descent_share=zero,
@@ -52,11 +54,13 @@ def allocate(point: Vector, sensitivity: Vector, size: int) -> Bundle:
     )
 
 
-def begin_round(bundle: Bundle, sample: Sample, aim: Array, is_first: Array) -> Bundle:
+def begin_round(bundle: Bundle, sample: Sample, opening: Opening) -> Bundle:
     return bundle._replace(
         cuts=cuts.set_first_sensitivity(bundle.cuts, sample.sensitivity),
-        step_size=step_size.for_round(bundle.step_size, aim, sample.squared_norm, is_first),
-        haste=step_size.haste_for_round(bundle.haste, is_first),
+        metric=fading_metric.forget(bundle.metric, opening.has_new_axes),
+        step_size=step_size.for_round(bundle.step_size, sample.squared_norm, opening),
+        least_step_size=step_size.floor_for_round(opening),
+        haste=step_size.haste_for_round(bundle.haste, opening),
     )
 
 
@@ -118,7 +122,8 @@ def absorb(
     return bundle._replace(
         cuts=held,
         metric=metric,
-        step_size=factor * bundle.step_size,
+        step_size=jnp.maximum(factor * bundle.step_size, bundle.least_step_size),
+        least_step_size=step_size.sink(bundle.least_step_size, len(held.errors)),
         concavity=concavity,
         nulls=(bundle.nulls + 1) * count(~is_serious),
     )
@@ -129,11 +134,16 @@ def tick(bundle: Bundle, is_in_use: Array, is_kept: Array) -> Bundle:
 
     The schedule depends on the count alone, so the members of a `vmap` batch refit together.
     """
-    steps, t = bundle.steps + 1, bundle.step_size
+    steps, is_dropped = bundle.steps + 1, is_in_use & ~is_kept
+    t, floor = (
+        jnp.where(is_dropped, step_size.after_drop(size), size)
+        for size in (bundle.step_size, bundle.least_step_size)
+    )
     is_due = steps >= bundle.next_refit
     wait = jnp.minimum(steps * _REFIT_SPACING[0] // _REFIT_SPACING[1], _REFIT_PERIOD)
     bundle = bundle._replace(
-        step_size=jnp.where(is_in_use & ~is_kept, step_size.after_drop(t), t),
+        step_size=t,
+        least_step_size=floor,
         steps=steps,
         next_refit=jnp.where(is_due, steps + wait, bundle.next_refit),
     )
@@ -141,11 +151,15 @@ def tick(bundle: Bundle, is_in_use: Array, is_kept: Array) -> Bundle:
     return when(is_due & is_in_use & (bundle.nulls < _REFIT_PERIOD), _refit, bundle)
 
 
+def aggregate(bundle: Bundle) -> Vector:
+    scaled = vectors.combine(bundle.cuts.basis.weights, bundle.cuts.slopes)
+    return vectors.each(jnp.divide, scaled, bundle.metric.root)
+
+
 def multipliers(bundle: Bundle, centre: Centre, box: Box) -> Box:
     """The aggregate subgradient on the coordinates that the lower and the upper bound hold."""
-    aggregate = vectors.combine(bundle.cuts.basis.weights, bundle.cuts.slopes)
-    force = vectors.each(jnp.divide, aggregate, bundle.metric.root)
-    step = vectors.each(lambda a: -bundle.step_size * a, aggregate)
+    force = aggregate(bundle)
+    step = vectors.each(lambda f, root: -bundle.step_size * root * f, force, bundle.metric.root)
     lower, upper = _scaled_box(bundle, centre, box)
     return (
         vectors.each(lambda f, y, low: jnp.where(y < low, f, 0), force, step, lower),
@@ -184,7 +198,10 @@ def _step_factor(
         is_concave=is_concave,
     )
     unweighted = jnp.sum(count(bundle.cuts.basis.weights <= 0))
-    after_null = step_size.after_null(trial, unweighted, bundle.nulls, bundle.haste)
+    haste, size = bundle.haste, len(bundle.cuts.errors)
+    if size <= vectors.size(centre.point):
+        haste *= step_size.haste_for_lack(size, (bundle.steps + 1).astype(haste.dtype))
+    after_null = step_size.after_null(trial, unweighted, bundle.nulls, haste)
     return jnp.where(is_serious, step_size.after_serious(trial), after_null)
 
 

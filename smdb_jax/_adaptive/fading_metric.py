@@ -34,6 +34,13 @@ def allocate(point: Vector) -> Metric:
     return Metric(root=vectors.full_like(point, 1), moves=zeros, turns=zeros)
 
 
+def forget(metric: Metric, condition: Array) -> Metric:
+    def clear(total: Vector) -> Vector:
+        return vectors.each(lambda block: jnp.where(condition, 0, block), total)
+
+    return metric._replace(moves=clear(metric.moves), turns=clear(metric.turns))
+
+
 def observe(metric: Metric, s: Vector, u: Vector, is_convex: Array) -> Metric:
     # A coordinate that did not move says nothing about its curvature, so its sums wait.
     def fade(total: Array, term: Array, s: Array) -> Array:

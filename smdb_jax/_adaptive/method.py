@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array
 
 from smdb_jax._adaptive import cuts, cutting_planes, quasi_newton
-from smdb_jax._core import vectors
-from smdb_jax._core.contract import Centre, Method, Proposal, Sample, classify
+from smdb_jax._core import survey, vectors
+from smdb_jax._core.contract import Centre, Method, Opening, Proposal, Sample, classify
 from smdb_jax._core.control import choose, count, counter, divide, when
 from smdb_jax._core.options import check_count
 from smdb_jax._core.setting import Box, Setting
@@ -29,6 +29,7 @@ _FEWEST_CUTS = 16  # with fewer, large problems begin to fail
 _SERIOUS_SHARE = 1e-4  # of the predicted decrease; the paper's epsilon_L
 _WILD_ERROR = 1e4  # in gains; a cut from such an overshoot would only spoil the metric
 _ROUNDINGS = 8  # that an error may hold: two values, a slope and their differences
+_NOISES = 4  # an error holds the rounding of x in two values, and the estimate of that is rough
 _LEAST_ROUNDING = 1e-12  # long sums in float64 lose more than a few digits
 
 _QUADRATIC_SHARE = 0.1  # of s . u, by which a step's error may miss that of a quadratic
@@ -62,6 +63,7 @@ class Adaptive(Method):
     cuts: int | None = None
 
     _takes_bounds = True
+    _turns_early = True
 
     def __post_init__(self) -> None:
         if self.cuts is not None:
@@ -83,11 +85,9 @@ class Adaptive(Method):
             roughness=zero,
         )
 
-    def _start(
-        self, memory: Memory, centre: Centre, sample: Sample, gain: Array, is_first: Array
-    ) -> Memory:
+    def _start(self, memory: Memory, centre: Centre, sample: Sample, opening: Opening) -> Memory:
         return memory._replace(
-            bundle=cutting_planes.begin_round(memory.bundle, sample, gain, is_first),
+            bundle=cutting_planes.begin_round(memory.bundle, sample, opening),
             phase=jnp.full_like(memory.phase, _FRESH),
             first_error=sample.error,
         )
@@ -100,6 +100,7 @@ class Adaptive(Method):
         is_kept = is_serious | (sample.is_finite & (sample.error <= _WILD_ERROR * memory.gain))
         rounding = max(_LEAST_ROUNDING, _ROUNDINGS * setting.value_epsilon)
         noise = rounding * (jnp.abs(centre.height) + jnp.abs(sample.height) + jnp.abs(sample.slope))
+        noise += _NOISES * sample.noise
 
         was_cutting = memory.phase == _CUTTING
         if setting.box is None:  # L-BFGS knows no bounds
@@ -138,8 +139,17 @@ class Adaptive(Method):
             )
         phase = jnp.where(is_smooth, _SMOOTH, _CUTTING)
         # At a kink L-BFGS also predicts little, so only the cuts may end a solve.
-        proposal = Proposal(trial, gain, is_provisional=is_smooth)
+        # Among many variables the survey can miss a valley, which L-BFGS finds if it goes on.
+        # Along a kink that curves, steps stay short however much is left, and no axes mend that.
+        is_timid = (
+            is_smooth if vectors.size(trial) > survey.LIMIT else ~is_smooth & (bundle.concavity > 0)
+        )
+        proposal = Proposal(trial, gain, is_provisional=is_smooth, is_timid=is_timid)
         return memory._replace(bundle=bundle, phase=phase, gain=gain), proposal
+
+    def _aggregate(self, memory: Memory, centre: Centre) -> Vector:
+        mixed = cutting_planes.aggregate(memory.bundle)
+        return choose(memory.phase == _CUTTING, mixed, centre.subgradient)
 
     def _sensitivity(self, memory: Memory) -> Vector:
         held = memory.bundle.cuts

@@ -16,9 +16,7 @@ from smdb_jax._core.vectors import Stack, Vector
 from smdb_jax._stored import records
 
 _MOST_PAIRS = 30  # each costs four passes over a vector in every step
-_STEEP_SHARE = (
-    0.9  # of the first slope; Wolfe's condition asks for a longer step while this is left
-)
+_STEEP_SHARE = 0.9  # of the first slope; while this is left, Wolfe asks for a longer step
 _EXTRAPOLATION = 4  # the factor on such a step
 
 

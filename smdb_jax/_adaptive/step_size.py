@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from smdb_jax._core.contract import Opening
 from smdb_jax._core.control import divide
 
 # After a serious step.
@@ -22,11 +23,18 @@ _OVERSHOOT = 5  # a cut whose error is this many gains comes from too far to des
 _SPARE_CUTS = 2  # the centre's and the newest; with only these free, every step merges
 _LONG_RUN = 20  # null steps after which even a bundle with room counts as crowded
 _FIRST_SHARE, _SHARE_PER_NULL = 0.05, 0.01  # the descent asked of a crowded bundle grows with time
+_HASTY_CUTS = 16  # the size of a bundle for which those two shares are right
+_QUICK_STEPS = 400  # within which they serve a larger one as well
 # After a trial that was dropped.
 _RETREAT = 0.1  # it left no cut, so t alone must bring the next trial back
 # Between rounds.
 _ROUND_GROWTH = 10  # a new round must look beyond where the last one settled
 _HASTE_DECAY, _LEAST_HASTE = 0.2, 0.1  # a t that falls too fast stops on the kinks it should follow
+
+# In axes that are scaled to a curvature of one, where t = 1 is Newton's step.
+_SCALED_START = 10.0  # kinks have less curvature than it seems from nearby
+_SCALED_FLOOR = 0.1  # a gain that is small at this t also satisfies the survey
+_SINKING = 2  # the floor falls by e to this power while every cut is replaced once
 
 
 class Trial(NamedTuple):
@@ -73,12 +81,37 @@ def after_drop(step_size: Array) -> Array:
     return _RETREAT * step_size
 
 
-def for_round(step_size: Array, aim: Array, squared_slope: Array, is_first: Array) -> Array:
-    """A t with which one cut predicts the decrease `aim`, and in later rounds at least that."""
-    raised = jnp.where(is_first, 0, _ROUND_GROWTH * step_size)
-    return jnp.maximum(raised, divide(aim, squared_slope))
+def for_round(step_size: Array, squared_slope: Array, opening: Opening) -> Array:
+    """A t with which one cut predicts the decrease aimed for, and in later rounds at least that."""
+    raised = jnp.where(opening.is_midway, step_size, _ROUND_GROWTH * step_size)
+    raised = jnp.where(opening.is_first, 0, raised)
+    raised = jnp.where(opening.is_scaled, jnp.maximum(raised, _SCALED_START), raised)
+    return jnp.maximum(raised, divide(opening.aim, squared_slope))
 
 
-def haste_for_round(haste: Array, is_first: Array) -> Array:
+def floor_for_round(opening: Opening) -> Array:
+    """Near a minimum every trial overshoots its small gain, and t would fall to nothing.
+
+    A small gain would then prove nothing. In scaled axes the right size of t is known.
+    """
+    return jnp.where(opening.is_scaled, _SCALED_FLOOR, jnp.zeros_like(opening.aim))
+
+
+def sink(floor: Array, cuts: int) -> Array:
+    """The floor after a step. It holds until the cuts have had their turn, and not for ever."""
+    return floor * (1 - _SINKING / cuts)
+
+
+def haste_for_round(haste: Array, opening: Opening) -> Array:
     """How readily a jammed bundle lowers t: less in each round."""
-    return jnp.where(is_first, 1, jnp.maximum(_HASTE_DECAY * haste, _LEAST_HASTE))
+    later = jnp.where(opening.is_midway, haste, jnp.maximum(_HASTE_DECAY * haste, _LEAST_HASTE))
+    return jnp.where(opening.is_first, 1, later)
+
+
+def haste_for_lack(cuts: int, steps: Array) -> Array:
+    """The factor on the haste of a bundle with fewer cuts than there may be kinks.
+
+    A larger one needs more null steps to replace its cuts. If t falls sooner, a fit with very many
+    pieces freezes above its minimum. Such a fit is slow, so a quick one is left alone.
+    """
+    return jnp.clip(divide(_QUICK_STEPS, steps) ** 2, min(_HASTY_CUTS / cuts, 1), 1)

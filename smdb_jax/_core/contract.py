@@ -32,9 +32,20 @@ class Sample(NamedTuple):
     error: Array  # alpha, the linearization error
     squared_length: Array  # of the displacement
     squared_norm: Array  # of the subgradient
+    noise: Array  # the change in f that rounding hides at the centre
     is_finite: Array
     is_trial: Array  # the method proposed it; otherwise it is the start or a probe
     sensitivity: Vector  # df/d(parameters) at y; empty unless the solve is differentiated
+
+
+class Opening(NamedTuple):
+    """How a round begins."""
+
+    aim: Array  # a decrease that the first step should promise
+    has_new_axes: Array  # nothing learnt of single variables still holds
+    is_first: Array  # nor does the size of a step
+    is_midway: Array  # the last round has not ended, and goes on in the new axes
+    is_scaled: Array  # f has a curvature of about one along each axis
 
 
 class Proposal(NamedTuple):
@@ -42,29 +53,30 @@ class Proposal(NamedTuple):
 
     trial: Vector
     gain: Array  # the predicted decrease, or the paper's w
-    # None if a small gain speaks for itself. Otherwise the aggregate cut's length and error,
-    # which the stopping test then also wants small.
-    aggregate: tuple[Array, Array] | None = None
+    # None if a small gain speaks for itself. Otherwise the aggregate cut's error, and the stopping
+    # test then also wants that and the cut's slope small.
+    aggregate_error: Array | None = None
     is_provisional: Array | bool = False  # a small gain may end a round, but not the solve
+    is_timid: Array | bool = False  # the gain may be small only because a valley keeps steps short
 
 
 class Method(abc.ABC):
-    """A method's options, and the pure functions on its memory that they configure."""
+    """A method's options, and the pure functions on its memory that they configure.
+
+    All points, slopes and bounds that a method sees are in the machine's current axes.
+    """
 
     _takes_bounds: ClassVar[bool] = False
+    # Whether the axes may change before the method has claimed success.
+    _turns_early: ClassVar[bool] = False
 
     @abc.abstractmethod
     def _allocate(self, point: Vector, sensitivity: Vector) -> Any:
         """Return the method's memory, in its final shapes."""
 
     @abc.abstractmethod
-    def _start(
-        self, memory: Any, centre: Centre, sample: Sample, gain: Array, is_first: Array
-    ) -> Any:
-        """Forget the model and begin with `sample`, taken at or beside the centre.
-
-        `gain` is a decrease worth aiming for.
-        """
+    def _start(self, memory: Any, centre: Centre, sample: Sample, opening: Opening) -> Any:
+        """Forget the model and begin with `sample`, taken at or beside the centre."""
 
     @abc.abstractmethod
     def _absorb(
@@ -83,6 +95,10 @@ class Method(abc.ABC):
 
         This also runs, unheeded, while the machine looks for a subgradient to start with.
         """
+
+    @abc.abstractmethod
+    def _aggregate(self, memory: Any, centre: Centre) -> Vector:
+        """The mean of subgradients from which the last proposal was made."""
 
     @abc.abstractmethod
     def _sensitivity(self, memory: Any) -> Vector:

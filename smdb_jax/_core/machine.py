@@ -3,7 +3,7 @@
     state = init(x0, method, setting)               # state.trial is the point to evaluate
     state = step(state, value, gradient, ...)       # takes one evaluation, names the next
 
-This file holds what all methods share: the start, restarts, the best point and the status.
+This file holds the order of a step, and the best point. All methods share it.
 """
 
 import functools
@@ -13,23 +13,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smdb_jax._core import probe, stopping, vectors
+from smdb_jax._core import audit, errands, review, rounds, stopping, vectors, view
 from smdb_jax._core.contract import Centre, Method, Sample
-from smdb_jax._core.control import choose, count, counter, when
-from smdb_jax._core.setting import Setting
-from smdb_jax._core.state import SolverState
-from smdb_jax._core.status import Status, Step
+from smdb_jax._core.control import count, counter, when
+from smdb_jax._core.setting import Box, Setting
+from smdb_jax._core.state import MOVING, SolverState, is_running
+from smdb_jax._core.status import Status, Step, set_if
 from smdb_jax._core.vectors import Vector
 from smdb_jax._stored.migrations import FORMAT
 
-_MOVING = -1  # the value of `probes` while the method names the trials
 _SAME_VALUE = 64  # times the noise; two compilations of one f may round differently
-_VISIBLE_FALL = 1e-6  # of |f|; a smaller one beside a zero gradient may be rounding
 
 
 def init(x0: Vector, method: Method, setting: Setting, sensitivity: Vector = ()) -> SolverState:
     start = setting.project(x0)
     zero = jnp.zeros((), setting.tol.dtype)
+    log, plain_axes = review.reader_for(start).allocate(start)
     return SolverState(
         trial=start,
         best=start,
@@ -37,7 +36,11 @@ def init(x0: Vector, method: Method, setting: Setting, sensitivity: Vector = ())
         centre=Centre(point=start, height=zero, subgradient=vectors.full_like(start, 0)),
         memory=method._allocate(start, sensitivity),
         tracker=stopping.allocate(zero.dtype),
-        probes=counter(_MOVING),
+        axes=plain_axes,
+        log=log,
+        review=review.allocate(start, plain_axes),
+        audit=audit.allocate(zero.dtype),
+        probes=counter(MOVING),
         gain=zero + jnp.finfo(zero.dtype).max,
         evaluations=counter(),
         iterations=counter(),
@@ -47,13 +50,9 @@ def init(x0: Vector, method: Method, setting: Setting, sensitivity: Vector = ())
     )
 
 
-def is_running(state: SolverState) -> Array:
-    return state.status == Status.RUNNING.value
-
-
 def recognizes(state: SolverState, point: Vector, value: Array, setting: Setting) -> Array:
     """Whether `point` is the best point and `value` its value, give or take rounding."""
-    noise = setting.noise(state.best, state.best_height, state.centre.subgradient)
+    noise = state.tracker.noise
     is_close = jnp.abs(value.astype(noise.dtype) - state.best_height) <= _SAME_VALUE * noise
     is_same_point = ~vectors.anywhere(jnp.not_equal, point, state.best)
     return jnp.isfinite(state.best_height) & is_close & is_same_point
@@ -64,7 +63,9 @@ def reopen(state: SolverState, setting: Setting) -> SolverState:
 
     def begin_round(state: SolverState) -> SolverState:
         status = jnp.full_like(state.status, Status.RUNNING.value)
-        return _probe(state._replace(probes=jnp.zeros_like(state.probes), status=status), setting)
+        return errands.name_next(
+            state._replace(probes=jnp.zeros_like(state.probes), status=status), setting
+        )
 
     return when(state.status == Status.CONVERGED.value, begin_round, state)
 
@@ -80,30 +81,37 @@ def step(
 ) -> SolverState:
     """Take the evaluation at `state.trial`. The state must be running."""
     value = value.astype(setting.tol.dtype)
-    is_first, is_probe = state.evaluations == 0, state.probes != _MOVING
+    is_first, is_probe = state.evaluations == 0, state.probes != MOVING
     height = jnp.where(is_first & jnp.isfinite(value), value, state.centre.height)
     state = state._replace(
         centre=state.centre._replace(height=height), evaluations=state.evaluations + 1
     )
     sample = _measure(state, value, gradient, sensitivity, ~is_first & ~is_probe)
 
-    # A probe moves even the variables that f ignores, so it never becomes the answer.
-    is_best = jnp.isfinite(value + sample.squared_length) & (value < state.best_height) & ~is_probe
-    best = when(is_best, lambda _: (state.trial, value), (state.best, state.best_height))
-    state = state._replace(best=best[0], best_height=best[1])
+    is_audit = audit.is_on(state.audit) & is_running(state)
+    is_scout = (state.review.scouts.left > 0) & is_running(state)
+    level = stopping.levels(state.tracker, state.centre, setting)
+    state = _keep_best(state, sample, is_probe, is_audit | is_scout, level.loose)
+    state = errands.record(state, sample, is_audit, is_scout, review.scouts_aim(level))
+    has_scouted = is_scout & (state.review.scouts.left == 0)
+    turned = view.of_sample(state.axes, sample)
 
     # These are not nested in branches, since under vmap each level would copy the whole state.
-    state = _absorb(state, sample, method, setting)
+    state = _absorb(state, turned, method, setting)
     # Finished members of a vmap batch come here too, and must not set off the rare branches.
-    is_starting = ~sample.is_trial & is_running(state)
-    state = when(is_starting, lambda s: _start(s, sample, method), state)
+    is_starting = ~sample.is_trial & is_running(state) & ~is_audit & ~is_scout
+    state = when(is_starting, lambda s: rounds.start(s, turned, method), state)
     has_moved = (state.last_step == Step.SERIOUS.value) | is_starting
-    tracker = when(has_moved, lambda m: stopping.follow(m, state.centre, setting), state.tracker)
-    state = _propose(state._replace(tracker=tracker), sample, method, setting)
-    state = when((state.probes != _MOVING) & is_running(state), lambda s: _probe(s, setting), state)
+    tracker = when(has_moved, lambda t: _follow(t, state.centre, sample, setting), state.tracker)
+    state = errands.absorb_audit(state._replace(tracker=tracker), sample, is_audit, setting)
+    state = rounds.go_on(state, sample, has_scouted, method, setting)
+    state = errands.begin_audit(state, is_audit)
+    state = when(
+        (state.probes != MOVING) & is_running(state), lambda s: errands.name_next(s, setting), state
+    )
 
     is_unbounded = ~is_first & stopping.is_unbounded(state.tracker, value)
-    return state._replace(status=_set(state.status, is_unbounded, Status.UNBOUNDED))
+    return state._replace(status=set_if(state.status, is_unbounded, Status.UNBOUNDED))
 
 
 def _measure(
@@ -121,10 +129,39 @@ def _measure(
         error=state.centre.height - value + slope,
         squared_length=squared_length,
         squared_norm=squared_norm,
+        noise=state.tracker.noise,
         is_finite=jnp.isfinite(value + slope + squared_length + squared_norm),
         is_trial=is_trial,
         sensitivity=sensitivity,
     )
+
+
+def _keep_best(
+    state: SolverState, sample: Sample, is_probe: Array, is_audit: Array, margin: Array
+) -> SolverState:
+    # A probe moves even the variables that f ignores, so it never becomes the answer. An audit
+    # does so too, and its points must be clearly better.
+    is_lower = is_audit & (sample.height < state.best_height - margin)
+    is_best = is_lower | (~is_probe & (sample.height < state.best_height))
+    is_best &= jnp.isfinite(sample.height + sample.squared_length)
+    best, height = when(
+        is_best, lambda _: (state.trial, sample.height), (state.best, state.best_height)
+    )
+    found = state.audit._replace(has_found_lower=state.audit.has_found_lower | (is_lower & is_best))
+    return state._replace(best=best, best_height=height, audit=found)
+
+
+def _follow(
+    tracker: stopping.Tracker, centre: Centre, sample: Sample, setting: Setting
+) -> stopping.Tracker:
+    slope = vectors.each(lambda g: jnp.where(sample.is_finite, g, 0), sample.subgradient)
+    return stopping.follow(tracker, centre._replace(subgradient=slope), setting)
+
+
+def multipliers(state: SolverState, method: Method, setting: Setting) -> Box:
+    """The derivatives of the minimum in the two bounds."""
+    lower, upper = method._multipliers(state.memory, *view.of_problem(state, setting))
+    return view.restore_slope(state.axes, lower), view.restore_slope(state.axes, upper)
 
 
 def _absorb(state: SolverState, sample: Sample, method: Method, setting: Setting) -> SolverState:
@@ -138,65 +175,3 @@ def _absorb(state: SolverState, sample: Sample, method: Method, setting: Setting
         iterations=state.iterations + count(is_serious),
         last_step=jnp.where(sample.is_trial, kind, np.int32(Step.START)),
     )
-
-
-def _start(state: SolverState, sample: Sample, method: Method) -> SolverState:
-    """Begin a round with this subgradient or, if it is NaN or zero, look further."""
-    is_first = state.evaluations == 1
-    is_usable = sample.is_finite & (sample.squared_norm > 0)
-    is_new = state.tracker.first_gain == 0
-    norm = jnp.sqrt(jnp.where(is_usable, sample.squared_norm, 0))
-    tracker = choose(is_new, stopping.begin(state.tracker, state.centre, norm), state.tracker)
-    is_blocked = ~is_usable & (tracker.is_blocked | (~sample.is_finite & ~is_first))
-    state = state._replace(tracker=tracker._replace(is_blocked=is_blocked))
-
-    def begin(state: SolverState) -> SolverState:
-        centre = state.centre._replace(subgradient=sample.subgradient)
-        memory = method._start(state.memory, centre, sample, tracker.aim, is_new)
-        return state._replace(centre=centre, memory=memory)
-
-    # Even a zero gradient is stored: if all is flat, its sensitivity is the answer.
-    state = when(is_usable | (is_first & sample.is_finite), begin, state)
-
-    probes = jnp.where(is_usable, _MOVING, state.probes + 1)
-    is_exhausted = probes == probe.ATTEMPTS
-    status = _set(state.status, is_exhausted, Status.CONVERGED)  # flat all around
-    status = _set(status, is_exhausted & is_blocked, Status.NOT_FINITE)
-    status = _set(status, ~jnp.isfinite(state.best_height), Status.NOT_FINITE)
-    # A gradient that underflows, or that is zero where f visibly falls, shows no way down.
-    is_mute = jnp.where(
-        is_first,
-        vectors.anywhere(lambda g: g != 0, sample.subgradient),
-        sample.height < state.centre.height - tracker.aim - _VISIBLE_FALL * jnp.abs(sample.height),
-    )
-    status = _set(status, sample.is_finite & ~is_usable & is_mute, Status.STALLED)
-    gain = jnp.where(status == Status.CONVERGED.value, 0, state.gain)
-    return state._replace(probes=probes, gain=gain, status=status)
-
-
-def _propose(state: SolverState, sample: Sample, method: Method, setting: Setting) -> SolverState:
-    level = stopping.levels(state.tracker, state.centre, setting)
-    tracker = stopping.watch_wall(state.tracker, sample, state.gain, level)
-    memory, proposal = method._propose(state.memory, state.centre, state.trial, setting)
-    tracker, is_over, status = stopping.judge(
-        tracker, state.centre, proposal, level, state.evaluations, setting
-    )
-    gain = jnp.where(jnp.isfinite(proposal.gain), jnp.maximum(proposal.gain, 0), state.gain)
-    tracker, probes, gain, status = choose(
-        state.probes == _MOVING,
-        (tracker, _MOVING + count(is_over), gain, status),
-        (state.tracker, state.probes, state.gain, state.status),
-    )
-    trial = setting.project(proposal.trial)
-    return state._replace(
-        trial=trial, memory=memory, tracker=tracker, probes=probes, gain=gain, status=status
-    )
-
-
-def _probe(state: SolverState, setting: Setting) -> SolverState:
-    attempt = jnp.minimum(state.probes, probe.ATTEMPTS - 1)
-    return state._replace(trial=setting.project(probe.beside(state.centre, attempt, setting)))
-
-
-def _set(status: Array, condition: Array, outcome: Status) -> Array:
-    return jnp.where(condition, np.int32(outcome), status)

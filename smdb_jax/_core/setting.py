@@ -13,9 +13,7 @@ from smdb_jax._core.vectors import Vector
 
 Box = tuple[Vector, Vector]
 
-_VALUE_ROUNDINGS = (
-    4  # that a computed f may hold; a sum of many terms is not exact to the last digit
-)
+_VALUE_ROUNDINGS = 4  # that a computed f may hold; a long sum is not exact to the last digit
 _DOUBLE_TOL, _SINGLE_TOL = 1e-6, 1e-5  # the second is about a hundred roundings of float32
 
 

@@ -6,10 +6,17 @@ from typing import Any
 import jax
 from jax import Array
 
+from smdb_jax._core.audit import Audit
+from smdb_jax._core.axes import Axes
 from smdb_jax._core.contract import Centre
+from smdb_jax._core.log import Log
+from smdb_jax._core.review import Review
+from smdb_jax._core.status import Status
 from smdb_jax._core.stopping import Tracker
 from smdb_jax._core.vectors import Vector
 from smdb_jax._stored import records
+
+MOVING = -1  # the value of `probes` while the method names the trials
 
 
 # Not a named tuple, since Flax would refuse one whose stored fields differ before we could
@@ -21,10 +28,14 @@ class SolverState(dict[str, Any]):
     trial: Vector
     best: Vector
     best_height: Array  # inf until a value is finite
-    centre: Centre
+    centre: Centre  # with its subgradient in the method's axes
     memory: Any  # the method's own
     tracker: Tracker
-    probes: Array  # failed attempts at a subgradient for the centre, or -1 while the method moves
+    axes: Axes
+    log: Log
+    review: Review
+    audit: Audit
+    probes: Array  # failed attempts at a subgradient for the centre, or MOVING
     gain: Array  # the latest predicted decrease; huge before there is one
     evaluations: Array
     iterations: Array  # serious steps
@@ -37,3 +48,7 @@ class SolverState(dict[str, Any]):
 
     def _replace(self, **changes: Any) -> "SolverState":
         return dataclasses.replace(self, **changes)
+
+
+def is_running(state: SolverState) -> Array:
+    return state.status == Status.RUNNING.value

@@ -2,12 +2,16 @@
 
 import enum
 
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
 
 class Status(enum.IntEnum):
     """Why the solver stopped. Results and states hold it as an integer array."""
 
     CONVERGED = 0
-    """The stopping test held twice, the second time for a model built afresh."""
+    """Nothing is left to gain, by the method's model and by two checks apart from it."""
     MAX_EVALS = 1
     """The evaluations ran out."""
     STALLED = 2
@@ -20,6 +24,8 @@ class Status(enum.IntEnum):
     """The callback asked to stop."""
     RUNNING = 6
     """Not finished yet; seen only in optax states."""
+    WRONG_GRADIENT = 7
+    """The gradient contradicts the values of the objective."""
 
 
 class Step(enum.IntEnum):
@@ -28,7 +34,7 @@ class Step(enum.IntEnum):
     UNUSED = 0
     """Padding after the last evaluation of a history."""
     START = 1
-    """The first evaluation, or a fresh subgradient for a restart."""
+    """The first evaluation, a fresh subgradient for a restart, or part of a check of success."""
     SERIOUS = 2
     """The value fell enough, and the iterate moved."""
     CONVEX_NULL = 3
@@ -37,3 +43,7 @@ class Step(enum.IntEnum):
     """The iterate stayed; the new cut lies above the objective."""
     SEARCH = 5
     """The trial was dropped for a shorter one."""
+
+
+def set_if(status: Array, condition: Array, outcome: Status) -> Array:
+    return jnp.where(condition, np.int32(outcome), status)

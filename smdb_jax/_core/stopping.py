@@ -24,12 +24,13 @@ _STAND_IN = 1e-3  # of the decrease so far; it takes the place of an |f| that te
 _ABOVE_UNDERFLOW = 0.8  # a power of the least float, below which gains are no longer reliable
 _STRICT_EVALUATIONS = 500  # that a repeated round may spend on the strict level,
 _STRICT_DIVISOR = 4  # besides those before it over this
-_CREEP_EVALUATIONS = (
-    100  # a round that gains only the loose level in each so many is not worth more
-)
+_CREEP_EVALUATIONS = 100  # a round that gains only the loose level in each so many is idle
+_TIMID_POWER = 2 / 3  # of tol; on a quadratic, four more digits uncover a valley 100 times longer
+_LATELY = 4  # the last of so many parts of a solve
 _AIM_LEVELS, _AIM_SHARE = 1e3, 1e-3  # a new round must first look far beyond what counts as small
 _HALF_PRECISION = 1e-6  # an epsilon above this cannot meet the default tolerance,
 _HALF_ROUNDINGS = 8  # and is held to this many roundings instead
+_ZERO_NOISES = 32  # an |f| below so many noises is zero, as far as the dtype can tell
 _NEAR_THE_END = 30  # in loose levels; a few retreats from such a gain would pass for convergence
 
 
@@ -48,6 +49,7 @@ class Tracker(NamedTuple):
     noise: Array  # the change in f that rounding hides there
     # Set by every evaluation.
     doubts: Array  # evaluations in a row with a small gain that could not be believed
+    last_crawl: Array  # the latest evaluation at which a curved kink held the step back
     is_retreating: Array  # a trial with a small gain was not finite, nor any since
     is_blocked: Array  # f was still falling where it stopped being finite
 
@@ -64,6 +66,7 @@ def allocate(dtype: np.dtype) -> Tracker:
         norm=zero,
         noise=zero,
         doubts=counter(),
+        last_crawl=counter(),
         is_retreating=flag(),
         is_blocked=flag(),
     )
@@ -78,6 +81,7 @@ def begin(tracker: Tracker, centre: Centre, gradient_norm: Array) -> Tracker:
 
 
 def follow(tracker: Tracker, centre: Centre, setting: Setting) -> Tracker:
+    """Take in a new centre, with its subgradient in the user's variables."""
     return tracker._replace(norm=vectors.norm(centre.point), noise=setting.noise(*centre))
 
 
@@ -88,6 +92,7 @@ class Levels(NamedTuple):
     strict: Array
     noise: Array
     size: Array  # what `tol` is relative to
+    is_zero: Array  # f itself is small, so that no loss could fall by much more
 
 
 def levels(tracker: Tracker, centre: Centre, setting: Setting) -> Levels:
@@ -99,28 +104,35 @@ def levels(tracker: Tracker, centre: Centre, setting: Setting) -> Levels:
     tol, magnitude = setting.tol, jnp.abs(centre.height)
     decrease = jnp.maximum(tracker.first_height - centre.height, 0)
     stand_in = jnp.minimum(1, _STAND_IN * decrease)
+    stand_in = jnp.where(magnitude <= tol * stand_in, stand_in, 0)
     # A start at the optimum has no decrease to measure by.
-    unmoved = jnp.where(decrease > 0, 0, epsilon(tol.dtype) * tracker.first_gain)
+    unmoved = jnp.where(decrease + magnitude > 0, 0, epsilon(tol.dtype) ** 2 * tracker.first_gain)
     noise = tracker.noise + unmoved + float(jnp.finfo(tol.dtype).tiny) ** _ABOVE_UNDERFLOW
     size = jnp.minimum(magnitude + stand_in, decrease)
     strict = jnp.minimum(magnitude + tol * stand_in, decrease)
-    return Levels(tol * size + noise, tol * strict + noise, noise, size)
+    # Data with a huge offset leave an f of a few noises too, but one that is not small in itself.
+    is_zero = (stand_in > 0) | (magnitude <= jnp.minimum(_ZERO_NOISES * noise, jnp.sqrt(tol)))
+    return Levels(tol * size + noise, tol * strict + noise, noise, size, is_zero)
 
 
 def judge(
     tracker: Tracker,
     centre: Centre,
     proposal: Proposal,
+    aggregate_norm: Array | None,
     level: Levels,
     evaluations: Array,
     setting: Setting,
 ) -> tuple[Tracker, Array, Array]:
     """Return the tracker, whether the round is over, and the status."""
     spent = evaluations - tracker.round_start
-    is_small = ~(proposal.gain > _threshold(tracker, level, spent))
+    threshold = _threshold(tracker, level, spent)
+    finer = (threshold - level.noise) * setting.tol**_TIMID_POWER + level.noise
+    is_small = ~(proposal.gain > jnp.where(proposal.is_timid & ~level.is_zero, finer, threshold))
 
     # A small gain ends the round at once if it can be believed, and otherwise after a wait.
-    is_believed = _is_short(proposal.aggregate, tracker, level, setting) & ~tracker.is_retreating
+    is_believed = _is_short(aggregate_norm, proposal.aggregate_error, tracker, level, setting)
+    is_believed &= ~tracker.is_retreating
     doubts = (tracker.doubts + 1) * count(is_small & ~is_believed)
     is_over = is_small & (is_believed | (doubts > PATIENCE))
 
@@ -128,7 +140,9 @@ def judge(
     was_check = (tracker.round_start > 0) & jnp.logical_not(proposal.is_provisional)
     is_finished = is_over & was_check & _gained_nothing(tracker, centre, level, spent)
 
-    outcome = _outcome(tracker, centre, proposal, level, is_believed, setting)
+    crawls = proposal.is_timid & jnp.logical_not(proposal.is_provisional)
+    tracker = tracker._replace(last_crawl=jnp.where(crawls, evaluations, tracker.last_crawl))
+    outcome = _outcome(tracker, centre, proposal, level, is_believed, evaluations, setting)
     tracker = tracker._replace(
         round_height=jnp.where(is_over, centre.height, tracker.round_height),
         aim=jnp.maximum(_AIM_LEVELS * level.loose, _AIM_SHARE * level.size),
@@ -179,6 +193,7 @@ def _outcome(
     proposal: Proposal,
     level: Levels,
     is_believed: Array,
+    evaluations: Array,
     setting: Setting,
 ) -> Array:
     """The status of a solve that ends here."""
@@ -187,6 +202,12 @@ def _outcome(
     coarsest = setting.coarsest_epsilon
     coarse = _HALF_ROUNDINGS * coarsest if coarsest > _HALF_PRECISION else 0
     is_resolved = is_believed & (level.noise <= jnp.maximum(setting.tol, coarse) * scale)
+    # Rounding that hides a good part of f leaves the answer open, unless f is zero anyway.
+    # Along a curved kink it may hide as many more steps as were needed to get here.
+    has_crawled = tracker.last_crawl > evaluations - evaluations // _LATELY
+    hidden = level.noise * jnp.where(has_crawled, evaluations, 1).astype(scale.dtype)
+    size = jnp.maximum(jnp.abs(centre.height), level.size)
+    is_resolved &= level.is_zero | (hidden <= jnp.sqrt(jnp.maximum(setting.tol, coarse)) * size)
     outcome = jnp.where(is_resolved, np.int32(Status.CONVERGED), np.int32(Status.STALLED))
     is_broken = tracker.is_blocked | tracker.is_retreating
     is_broken |= ~jnp.isfinite(proposal.gain + level.loose)
@@ -194,15 +215,15 @@ def _outcome(
 
 
 def _is_short(
-    aggregate: tuple[Array, Array] | None,
+    aggregate_norm: Array | None,
+    error: Array | None,
     tracker: Tracker,
     level: Levels,
     setting: Setting,
 ) -> Array:
     """Whether the aggregate cut rules out a real decrease as far away as the iterates lie."""
-    if aggregate is None:
+    if aggregate_norm is None or error is None:
         return flag(True)
-    aggregate_norm, error = aggregate
     radius = jnp.maximum(tracker.norm, tracker.first_norm)
     return (error <= level.loose) & jnp.where(
         level.size > 0,

@@ -11,12 +11,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
+
+from smdb_jax._core.control import divide
 
 Vector = tuple[Array, ...]
 Stack = tuple[Array, ...]
 
+GOLDEN = np.uint32(2654435769)  # 2^32 over the golden ratio; a product with it scatters integers
 _PIECE = 2000  # columns; sixteen rows of them fit a CPU's cache
 _FEWEST_PIECES = 4  # with fewer, the loop costs more than it saves
 
@@ -29,6 +33,12 @@ def each(function: Callable[..., Array], *vectors: Vector) -> Vector:
 def total(function: Callable[..., Array], *vectors: Vector) -> Array:
     """Sum the entries of `function` applied block by block."""
     return functools.reduce(operator.add, map(jnp.sum, each(function, *vectors)))
+
+
+def tally(predicate: Callable[..., Array], *vectors: Vector) -> Array:
+    """Count the entries for which `predicate` holds."""
+    sums = (jnp.sum(block, dtype=jnp.int32) for block in each(predicate, *vectors))
+    return functools.reduce(operator.add, sums)
 
 
 def anywhere(predicate: Callable[..., Array], *vectors: Vector) -> Array:
@@ -99,9 +109,108 @@ def combine(weights: Array, stack: Stack) -> Vector:
     return each(lambda block: lax.dot_general(weights, block, dimensions, "highest"), stack)
 
 
+def scale_rows(factors: Array, stack: Stack) -> Stack:
+    return each(lambda block: _along_rows(factors, block.ndim - 1) * block, stack)
+
+
+def largest(vector: Vector) -> Array:
+    return functools.reduce(jnp.maximum, map(jnp.max, vector))
+
+
+# Entries by their position in the whole vector. These compare and sum, where indexing would gather
+# a sharded block. A negative position names no entry.
+
+
+def pick(vector: Vector, positions: Array) -> Array:
+    """The entries at `positions`."""
+
+    def of_block(block: Array, is_there: Array) -> Array:
+        return jnp.sum(jnp.where(is_there, block[None], 0), tuple(range(1, is_there.ndim)))
+
+    return functools.reduce(operator.add, each(of_block, vector, _one_hot(positions, vector)))
+
+
+def place(entries: Array, positions: Array, like: Vector) -> Vector:
+    """A vector that has `entries` at `positions`, and is zero elsewhere."""
+
+    def block(is_there: Array) -> Array:
+        return jnp.sum(jnp.where(is_there, _along_rows(entries, is_there.ndim - 1), 0), 0)
+
+    return each(block, _one_hot(positions, like))
+
+
+def marks(positions: Array, like: Vector) -> Vector:
+    """True at `positions`."""
+    return each(lambda is_there: jnp.any(is_there, 0), _one_hot(positions, like))
+
+
+def columns(stack: Stack, positions: Array) -> Array:
+    """For each position, the entry of every row."""
+    is_there = _one_hot(positions, each(lambda block: block[0], stack))
+    return _contract(each(lambda mask: mask.astype(stack[0].dtype), is_there), stack, 1, 1)
+
+
+def column(stack: Stack, position: Array) -> Array:
+    return columns(stack, position[None])[0]
+
+
+def squared_cosines(stack: Stack, squares: Vector, positions: Array) -> Stack:
+    """Between the columns at `positions` and all others, whose squared lengths are `squares`."""
+    chosen = columns(stack, positions)
+    units = divide(chosen, jnp.sqrt(jnp.sum(chosen**2, 1, keepdims=True)))
+
+    def of_block(block: Array, square: Array, is_own: Array) -> Array:
+        products = lax.dot_general(units, block, (((1,), (0,)), ((), ())), "highest")
+        return jnp.where(is_own, 0, divide(products**2, square[None]))
+
+    return each(of_block, stack, squares, _one_hot(positions, squares))
+
+
+def best_positions(scores: Vector, number: int) -> Array:
+    """For each remainder by `number`, the position of the highest positive score, or -1."""
+    remainders = jnp.arange(number, dtype=jnp.int32)
+
+    def highest(stack: Stack) -> Array:
+        maxima = each(lambda block: jnp.max(block, tuple(range(1, block.ndim))), stack)
+        return functools.reduce(jnp.maximum, maxima)
+
+    def by_remainder(score: Array, position: Array) -> Array:
+        is_own = lax.rem(position, np.int32(number))[None] == _along_rows(remainders, score.ndim)
+        return jnp.where(is_own, score[None], 0)
+
+    def where_best(own: Array, position: Array) -> Array:
+        is_best = (own > 0) & (own >= _along_rows(best, position.ndim))
+        return jnp.where(is_best, position[None], -1)
+
+    places = numbering(scores)
+    sorted_out = each(by_remainder, scores, places)
+    best = highest(sorted_out)
+    return highest(each(where_best, sorted_out, places))
+
+
 def times(matrix: Array, column: Array) -> Array:
     """A small product, at full precision on any hardware."""
     return jnp.matmul(matrix, column, precision="highest")
+
+
+def numbering(like: Vector) -> Vector:
+    blocks, start = [], 0
+    for block in like:
+        position = jnp.zeros_like(block, jnp.int32)  # sharded like the block
+        for axis, length in enumerate(block.shape):
+            position = position * length + lax.broadcasted_iota(jnp.int32, block.shape, axis)
+        blocks.append(position + start)
+        start += block.size
+    return tuple(blocks)
+
+
+def _one_hot(positions: Array, like: Vector) -> Stack:
+    return each(lambda own: own[None] == _along_rows(positions, own.ndim), numbering(like))
+
+
+def _along_rows(numbers: Array, ndim: int) -> Array:
+    """One number for each row of a stack whose blocks have `ndim` axes."""
+    return lax.expand_dims(numbers, range(1, ndim + 1))
 
 
 def _gram_in_pieces(block: Array) -> Array:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from smdb_jax._core import vectors
+from smdb_jax._core import machine, vectors
 from smdb_jax._drivers import runner, solve_loop
 from smdb_jax._drivers.no_derivative import forbid_derivative
 from smdb_jax._drivers.result import Result
@@ -63,7 +63,7 @@ def _terms(
         move = plan.tracked_layout(inputs).pack([moves.operands[index] for index in plan.tracked])
         terms.append((plan.method._sensitivity(solver.memory), move))
     if moves.sides is not None and any(map(_is_moving, jax.tree.leaves(moves.sides))):
-        forces = plan.method._multipliers(solver.memory, solver.centre, plan.setting(inputs))
+        forces = machine.multipliers(solver, plan.method, plan.setting(inputs))
         for force, side in zip(forces, moves.sides, strict=True):
             side = [move if _is_moving(move) else 0.0 for move in side]
             terms.append((force, pack_side(plan.layout, side)))

@@ -14,7 +14,7 @@ from smdb_jax._core import machine, vectors
 from smdb_jax._core.contract import Method
 from smdb_jax._core.control import choose, count, counter, loop, on_mesh, when
 from smdb_jax._core.setting import Setting, epsilon
-from smdb_jax._core.state import SolverState
+from smdb_jax._core.state import SolverState, is_running
 from smdb_jax._core.status import Step
 from smdb_jax._core.vectors import Vector
 from smdb_jax._drivers import optax_arguments
@@ -170,12 +170,12 @@ def _visit(
     solver = _recall(state, point, value, method, setting)
     gradient = layout.pack_gradient(grad)
     # A start outside the box is not the trial point, so its evaluation is of no use.
-    is_wanted = machine.is_running(solver) & ~vectors.anywhere(jnp.not_equal, point, solver.trial)
+    is_wanted = is_running(solver) & ~vectors.anywhere(jnp.not_equal, point, solver.trial)
     solver = when(is_wanted, lambda s: machine.step(s, value, gradient, method, setting), solver)
 
-    target = choose(machine.is_running(solver), solver.trial, solver.best)
+    target = choose(is_running(solver), solver.trial, solver.best)
     move, anchor = _reach(point, target, setting)
-    trial = choose(machine.is_running(solver), setting.project(anchor), solver.trial)
+    trial = choose(is_running(solver), setting.project(anchor), solver.trial)
     unknown = jnp.full_like(state.value, jnp.inf)
     return layout.unpack(move), SMDBState(unknown, state.grad, anchor, solver._replace(trial=trial))
 
@@ -199,9 +199,7 @@ def _descend(
         solver, *_, used = carry
         height = jnp.where(start.evaluations > 0, start.best_height, solver.tracker.first_height)
         has_moved = (solver.last_step == Step.SERIOUS.value) & (solver.best_height < height)
-        return (
-            machine.is_running(solver) & ~has_moved & (used < limit + count(start.evaluations == 0))
-        )
+        return is_running(solver) & ~has_moved & (used < limit + count(start.evaluations == 0))
 
     def evaluate(carry: tuple) -> tuple:
         before, *kept, used = carry

@@ -14,13 +14,16 @@ from smdb_jax._problem.checks import is_traced
 from smdb_jax._stored import records
 
 MESSAGES = {
-    Status.CONVERGED: "Converged: a fresh model found no decrease beyond `tol`.",
+    Status.CONVERGED: (
+        "Converged: a fresh model and a search for valleys found no decrease beyond `tol`."
+    ),
     Status.MAX_EVALS: (
         "Out of evaluations. Raise `max_evals`, or go on with `state=result.state`."
     ),
     Status.STALLED: (
         "Stalled before `tol` was met: the precision of the dtype is spent, or the method cannot "
-        "resolve this kink. Try float64, a larger `tol`, rescaling, or method='adaptive'."
+        "resolve this kink. Try float64, centring and scaling the data, a larger `tol`, or "
+        "method='adaptive'."
     ),
     Status.NOT_FINITE: (
         "The value or the gradient is not finite. Check the data and `x0` for NaN and inf, and "
@@ -29,6 +32,11 @@ MESSAGES = {
     ),
     Status.UNBOUNDED: (
         "The objective seems unbounded below. Check its signs, or add `bounds` or a penalty."
+    ),
+    Status.WRONG_GRADIENT: (
+        "The gradient does not match the values: along a short line, f changes at another rate "
+        "than the gradient says. Check a hand-written gradient or a custom derivative rule for a "
+        "wrong sign or a missing term, and look for a stop_gradient."
     ),
     Status.CALLBACK: "Stopped by the callback. Go on with `state=result.state`.",
 }

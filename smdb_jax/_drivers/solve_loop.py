@@ -13,7 +13,7 @@ from smdb_jax._core import machine, vectors
 from smdb_jax._core.contract import Method
 from smdb_jax._core.control import choose, counter, flag, loop, on_mesh, when
 from smdb_jax._core.setting import Setting
-from smdb_jax._core.state import SolverState
+from smdb_jax._core.state import SolverState, is_running
 from smdb_jax._core.status import Status, Step
 from smdb_jax._drivers.result import History, Snapshot
 from smdb_jax._problem.box import Sides, make_setting
@@ -103,7 +103,7 @@ def resume(plan: Plan, state: MinimizeState, inputs: Inputs) -> Run:
 
 
 def goes_on(run: Run, inputs: Inputs) -> Array:
-    return machine.is_running(run.state.solver) & ~run.is_stopped & (run.used < inputs.max_evals)
+    return is_running(run.state.solver) & ~run.is_stopped & (run.used < inputs.max_evals)
 
 
 def advance(
@@ -133,7 +133,7 @@ def snapshot(plan: Plan, run: Run) -> Snapshot:
 
 def final_status(run: Run) -> Array:
     reason = jnp.where(run.is_stopped, np.int32(Status.CALLBACK), np.int32(Status.MAX_EVALS))
-    return jnp.where(machine.is_running(run.state.solver), reason, run.state.solver.status)
+    return jnp.where(is_running(run.state.solver), reason, run.state.solver.status)
 
 
 def _evaluate_and_step(plan: Plan, run: Run, inputs: Inputs, setting: Setting) -> Run:

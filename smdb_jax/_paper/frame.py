@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from smdb_jax._core import vectors
-from smdb_jax._core.contract import Centre, Method, Proposal, Sample, classify
+from smdb_jax._core.contract import Centre, Method, Opening, Proposal, Sample, classify
 from smdb_jax._core.control import choose, count, counter, when
 from smdb_jax._core.options import check_between, check_count
 from smdb_jax._core.setting import Setting
@@ -98,9 +98,7 @@ class Frame(Method):
             trials=counter(),
         )
 
-    def _start(
-        self, memory: Memory, centre: Centre, sample: Sample, gain: Array, is_first: Array
-    ) -> Memory:
+    def _start(self, memory: Memory, centre: Centre, sample: Sample, opening: Opening) -> Memory:
         return memory._replace(  # steps 0 and 1
             metric=self._reset_metric(memory.metric, centre),
             aggregate=sample.subgradient,
@@ -170,7 +168,10 @@ class Frame(Method):
         memory = when(memory.trials == 0, aim, memory)
         gain = jnp.where(memory.trials < _SEARCH_LIMIT, memory.desired, 0)
         trial = vectors.add_scaled(centre.point, memory.length, memory.direction)
-        return memory, Proposal(trial, gain, (vectors.norm(memory.aggregate), memory.locality))
+        return memory, Proposal(trial, gain, aggregate_error=memory.locality)
+
+    def _aggregate(self, memory: Memory, centre: Centre) -> Vector:
+        return memory.aggregate
 
     def _sensitivity(self, memory: Memory) -> Vector:
         return memory.aggregate_sensitivity

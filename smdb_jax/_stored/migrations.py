@@ -4,6 +4,7 @@ A migration sees only what was stored, and no fresh state, since a pickle opens 
 bear the leading axes of a `vmap` batch. It uses none of today's classes, so it never changes.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -37,14 +38,69 @@ def to_today(solver: Fields) -> Fields:
     return solver
 
 
-def _filled(field: Any, value: Any) -> Any:
+def _filled(field: Any, value: Any, dtype: Any = None) -> Any:
     """A new field like an old one. NNX wraps each array, and the new one needs that too."""
-    return jax.tree.map(lambda leaf: np.full(leaf.shape, value, leaf.dtype), field)
+    return jax.tree.map(lambda leaf: np.full(leaf.shape, value, dtype or leaf.dtype), field)
+
+
+def _stacked(field: Any, axis: int, *lengths: int) -> Any:
+    """`field` repeated along new axes, which come after the `axis` axes of a batch."""
+
+    def repeat(leaf: np.ndarray) -> np.ndarray:
+        shape = (*leaf.shape[:axis], *lengths, *leaf.shape[axis:])
+        return np.broadcast_to(np.expand_dims(leaf, tuple(range(axis, axis + len(lengths)))), shape)
+
+    return jax.tree.map(lambda leaf: repeat(leaf).copy(), field)
 
 
 def _from_1_to_2(solver: Fields) -> Fields:
-    solver = solver | {"format": _filled(solver["evaluations"], 2)}
-    solver["tracker"] = solver.pop("monitor")
+    """Format 2 adds the axes, still plain, and the checks of a success, not yet begun."""
+    point, counter, zero = solver["best"], solver["evaluations"], _filled(solver["best_height"], 0)
+    batch = jax.tree.leaves(counter)[0].ndim
+    n = sum(math.prod(block.shape[batch:]) for block in jax.tree.leaves(point))
+    if n <= 200:
+        ring, others, pivots = 2 * n + 16, n, n
+    else:
+        ring = min(max(2**20 // n, 4), 64)
+        others, pivots = max(ring // 10, 1), ring // 4
+
+    solver = solver | {
+        "format": _filled(counter, 2),
+        "axes": {
+            "pivots": _stacked(_filled(counter, -1), batch, pivots),
+            "loadings": _stacked(_filled(point, 0), batch, pivots),
+            "unmixing": _stacked(zero, batch, pivots, pivots),
+            "scale": _filled(point, 1),
+            "is_turned": _filled(counter, False, bool),
+        },
+        "log": {
+            "slopes": _stacked(_filled(point, 0), batch, ring + others),
+            "notes": _stacked(zero, batch, ring + others),
+            "stored": _filled(counter, 0),
+        },
+        "review": {
+            "due": jax.tree.map(lambda leaf: np.asarray(leaf + 100 + 3 * ring), counter),
+            "objections": _filled(counter, 0),
+            "barred": _stacked(_filled(counter, -1), batch, pivots),
+            "scouts": {
+                "left": _filled(counter, 0),
+                "tries": _filled(counter, 0),
+                "stretch": _filled(zero, 1),
+            },
+            "is_new": _filled(counter, False, bool),
+            "is_midway": _filled(counter, False, bool),
+        },
+        "audit": {
+            "outcome": _filled(counter, 6),  # RUNNING
+            "ray": _filled(counter, 0),
+            "points": _filled(counter, 0),
+            "has_found_lower": _filled(counter, False, bool),
+        }
+        | {name: _filled(zero, 0) for name in ("height", "slope", "least_error", "most_error")},
+    }
+    solver["tracker"] = solver.pop("monitor") | {"last_crawl": _filled(counter, 0)}
+    if "bundle" in (memory := solver["memory"]):
+        solver["memory"] = memory | {"bundle": memory["bundle"] | {"least_step_size": zero}}
     return solver
 
 

@@ -86,7 +86,14 @@ def _parser() -> argparse.ArgumentParser:
 
     add = command("trust", trust)
     add("--sizes", nargs="+", type=_whole(1), default=trust.SIZES, help="variables")
-    add("--each", type=_whole(1), default=10, help="problems of each kind and size")
+    add(
+        "--each",
+        type=_whole(1),
+        default=10,
+        help="problems of each family and size; fewer above n = 60",
+    )
+    add("--families", **several(trust.FAMILIES, "the kinds of problem"))
+    add("--precisions", **several(trust.SOLVED, "the dtypes"))
     add("--seed", type=_whole(0), default=0, help="of the problems")
     add("--method", choices=METHODS, type=str.lower, default="adaptive", help="the method")
 

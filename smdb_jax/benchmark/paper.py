@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from smdb_jax import problems
 from smdb_jax._core import machine
-from smdb_jax._core.state import SolverState
+from smdb_jax._core.state import SolverState, is_running
 from smdb_jax._problem import box, checks
 from smdb_jax._problem.layout import Layout
 from smdb_jax.benchmark import markdown, profiles, timing
@@ -70,7 +70,7 @@ def _perform(run: Record) -> Record:
         end = np.int32(min(int(state.evaluations) + stride, run["max_evals"]))
         taken, state = timing.once(functools.partial(advance, state, np.int32(number), target, end))
         seconds += taken
-        goes_on = bool(machine.is_running(state)) and float(state.best_height) > target
+        goes_on = bool(is_running(state)) and float(state.best_height) > target
     error = problems.relative_error(float(state.best_height), problem.optimum)
     return {"error": error, "evaluations": int(state.evaluations), "seconds": seconds}
 
@@ -84,9 +84,7 @@ def _programs(name: str, n: int) -> tuple[Callable[..., Any], Callable[..., Any]
 
     def advance(state: SolverState, number: Array, target: Array, end: Array) -> SolverState:
         def goes_on(state: SolverState) -> Array:
-            return (
-                machine.is_running(state) & (state.best_height > target) & (state.evaluations < end)
-            )
+            return is_running(state) & (state.best_height > target) & (state.evaluations < end)
 
         def turn(state: SolverState) -> SolverState:
             value, gradient = lax.switch(number - 1, oracles, state.trial[0])

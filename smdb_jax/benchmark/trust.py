@@ -1,96 +1,96 @@
-"""How often `success` is right, on random convex problems with known answers."""
+"""How often `success` is right, on random problems with known answers."""
 
 import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from smdb_jax import minimize
-from smdb_jax.benchmark import exact, markdown
-from smdb_jax.problems import relative_error
+from smdb_jax import Status, minimize
+from smdb_jax.benchmark import markdown
+from smdb_jax.benchmark.families import FAMILIES, error, loss
 
-KINDS = ("quantile", "minimax", "exact fit", "lasso", "distance")
-SIZES = (1, 2, 5, 12, 30, 60, 120, 200)
-
-
-class Data(NamedTuple):
-    kind: int
-    A: np.ndarray
-    b: np.ndarray
-    centre: np.ndarray
-    level: float
+SIZES = (1, 2, 3, 5, 8, 12, 30, 60, 120, 200, 400, 1000)
+SOLVED = {"float64": 1e-3, "float32": 1e-2}  # the largest relative error
+_FULL_SHARE = 60  # variables; larger problems are slow, so there are fewer of them
 
 
 class Verdict(NamedTuple):
-    kind: str
+    family: str
     n: int
-    success: bool
-    error: float  # relative, on the unscaled problem
+    precision: str
+    status: Status
+    error: float
     evaluations: int
 
+    @property
+    def success(self) -> bool:
+        return self.status == Status.CONVERGED
 
-def loss(x: Array, data: Data) -> Array:
-    """One function for all kinds, so that each size compiles once."""
-    residual, offset = data.b - data.A @ x, x - data.centre
-    return jax.lax.switch(
-        data.kind,
-        [
-            lambda: jnp.mean(jnp.maximum(data.level * residual, (data.level - 1) * residual)),
-            lambda: jnp.max(jnp.abs(residual)),
-            lambda: jnp.mean(jnp.abs(residual)),
-            lambda: offset @ offset / 2 + data.level * jnp.sum(jnp.abs(x)),
-            lambda: jnp.linalg.norm(offset) + data.level * jnp.max(jnp.abs(offset)) - 1,
-        ],
-    )
-
-
-def scaled_loss(x: Array, data: Data, f_scale: float, x_scale: float) -> Array:
-    return f_scale * loss(x / x_scale, data)
-
-
-def draw(rng: np.random.Generator, kind: int, n: int) -> tuple[Data, float]:
-    """A problem and its least value."""
-    rows = 3 * n + 5
-    A = rng.normal(size=(rows, n)) * 10 ** rng.uniform(-1, 1, n) ** rng.integers(2)
-    centre, level = rng.normal(size=n), rng.uniform(0.1, 0.9)
-    b = A @ centre + (KINDS[kind] != "exact fit") * rng.laplace(size=rows)
-    shrunk = np.minimum(np.abs(centre), level)
-    optimum = [
-        lambda: exact.quantile_fit(A, b, level).fun,
-        lambda: exact.minimax_fit(A, b).fun,
-        lambda: 0.0,
-        lambda: np.sum(shrunk**2 / 2 + level * (np.abs(centre) - shrunk)),
-        lambda: -1.0,
-    ][kind]()
-    return Data(kind, A, b, centre, level), float(optimum)
+    @property
+    def is_solved(self) -> bool:
+        return self.error <= SOLVED[self.precision]
 
 
 def verdicts(
-    sizes: Sequence[int], each: int, seed: int, method: str = "adaptive"
+    sizes: Sequence[int],
+    each: int,
+    seed: int,
+    method: str = "adaptive",
+    families: Sequence[str] = tuple(FAMILIES),
+    precisions: Sequence[str] = tuple(SOLVED),
 ) -> Iterator[Verdict]:
-    """Solve `each` problems of every kind and size, with no option set."""
-    rng = np.random.default_rng(seed)
-    for n in sizes:
-        for kind in list(range(len(KINDS))) * each:
-            data, optimum = draw(rng, kind, n)
-            f_scale, x_scale = 10.0 ** rng.integers(-6, 7, 2)
-            start = rng.normal(size=n) * rng.choice([0, 1, 100, 1e4, 1e6])
-            result = minimize(scaled_loss, start * x_scale, (data, f_scale, x_scale), method=method)
-            error = relative_error(float(result.fun) / f_scale, optimum)
-            yield Verdict(KINDS[kind], n, bool(result.success), error, int(result.nfev))
+    """Solve problems of every family, size and precision, with no option set but their bounds."""
+    for precision, n, family in itertools.product(precisions, sizes, families):
+        is_double = precision == "float64"
+        for number in range(max(1, round(each * min(1, _FULL_SHARE / n) ** 0.5))):
+            rng = np.random.default_rng([seed, n, list(FAMILIES).index(family), number])
+            draw = FAMILIES[family](rng, n, is_double)
+            if draw.bounds is not None and method != "adaptive":
+                continue
+            with jax.enable_x64(is_double):
+                result = minimize(loss, draw.x0, (draw.data,), method=method, bounds=draw.bounds)
+            status, evaluations = Status(int(result.status)), int(result.nfev)
+            yield Verdict(family, n, precision, status, error(draw, result.x), evaluations)
 
 
-def run(sizes: Sequence[int], each: int, seed: int, method: str) -> None:
-    """Print a Markdown table with one row for each size."""
-    names = ["n", "problems", "successes", "false successes", "worst success", "median evaluations"]
-    print(markdown.head(names))
-    for n, found in itertools.groupby(verdicts(sizes, each, seed, method), lambda one: one.n):
-        group = list(found)
-        errors = [one.error for one in group if one.success]
-        false, worst = sum(error > 1e-3 for error in errors), f"{max(errors, default=0):.0e}"
-        evaluations = round(np.median([one.evaluations for one in group]))
-        print(markdown.row([n, len(group), len(errors), false, worst, evaluations]), flush=True)
+def run(
+    sizes: Sequence[int],
+    each: int,
+    seed: int,
+    method: str,
+    families: Sequence[str],
+    precisions: Sequence[str],
+) -> None:
+    """Print two Markdown tables for each precision: by family, and by size."""
+    for precision in precisions:
+        found = list(verdicts(sizes, each, seed, method, families, [precision]))
+        for field, keys in (("family", families), ("n", sizes)):
+            groups = {key: [one for one in found if getattr(one, field) == key] for key in keys}
+            rows = [[key, *_figures(group)] for key, group in groups.items() if group]
+            print(
+                markdown.table([f"{precision}, {field}", *_COLUMNS], rows), end="\n\n", flush=True
+            )
+
+
+_COLUMNS = (
+    "problems",
+    "solved",
+    "successes",
+    "false successes",
+    "worst success",
+    "median evaluations",
+)
+
+
+def _figures(group: list[Verdict]) -> list[object]:
+    successes = [one for one in group if one.success]
+    return [
+        len(group),
+        sum(one.is_solved for one in group),
+        len(successes),
+        sum(not one.is_solved for one in successes),
+        f"{max((one.error for one in successes), default=0):.0e}",
+        round(np.median([one.evaluations for one in group])),
+    ]
