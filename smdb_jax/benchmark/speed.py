@@ -15,6 +15,7 @@ from smdb_jax import minimize, problems
 from smdb_jax.benchmark import exact, markdown, peers, timing
 
 Row = tuple[str, str, str, str, str]  # work, method, ours, peer, ratio
+_PAST_A_REVIEW = 120  # evaluations; the peak of memory must include that of a review
 
 
 def small_step(methods: Sequence[str]) -> Iterator[Row]:
@@ -103,9 +104,9 @@ def growth(methods: Sequence[str]) -> Iterator[Row]:
 def memory(methods: Sequence[str]) -> Iterator[Row]:
     for method in methods:
         # The compiler's own memory does not grow with n, so a small solve measures it.
-        compiler = _in_new_process(method, 10**4, 12)["bytes"]
+        compiler = _in_new_process(method, 10**4, _PAST_A_REVIEW)["bytes"]
         for n in (10**6, 10**7) if method == "adaptive" else (10**7,):
-            ours = _in_new_process(method, n, 12)["bytes"] - compiler
+            ours = _in_new_process(method, n, _PAST_A_REVIEW)["bytes"] - compiler
             work = f"P8, n = {_power(n)}, peak memory above the objective's"
             vector = f"one vector {8 * n / 1e6:.0f} MB"
             yield work, method, f"{ours / 1e6:.0f} MB", vector, f"{ours / (8 * n):.0f}"
