@@ -107,6 +107,22 @@ def test_a_heavy_penalty(accuracy):
     assert penalized(np.asarray(result.x, float)) <= accuracy
 
 
+@pytest.mark.usefixtures("float32", "long_solves")
+def test_a_heavy_penalty_on_many_variables_hides_no_failure():
+    """The L1 distance to a plane that is 250 away."""
+
+    def penalized(x, centre, normal, weight):
+        return abs(x - centre).sum() + weight * abs(normal @ x - 250 * abs(normal).max())
+
+    for seed in range(8):
+        centre, normal, start = np.random.default_rng(seed).normal(size=(3, 1000))
+        centre -= normal * (normal @ centre) / (normal @ normal)
+        start += normal * (250 * abs(normal).max() - normal @ start) / (normal @ normal)
+        args = (centre, normal, 200.0 + 30 * seed)
+        result = minimize(penalized, start, args)
+        assert not result.success or penalized(np.asarray(result.x, float), *args) <= 252.5, seed
+
+
 @pytest.mark.parametrize("table", ["wine", "breast_cancer"])
 def test_raw_tables_with_an_intercept(table, accuracy):
     columns = getattr(sklearn.datasets, f"load_{table}")().data

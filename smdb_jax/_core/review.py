@@ -94,7 +94,8 @@ def hold(
     objections = jnp.where(occasion.is_over & ~has_ended, 0, review.objections)
     # After a start at the answer, the levels lie far below what `tol` asks for.
     is_beyond_need = jnp.maximum(gap, near) < setting.tol * jnp.abs(centre.height)
-    is_doubted &= (objections < _FRUITLESS_TURNS) | ~(_may_overrule(reader, level) | is_beyond_need)
+    may_overrule = is_beyond_need | _may_overrule(reader, log, level, setting)
+    is_doubted &= (objections < _FRUITLESS_TURNS) | ~may_overrule
     objections += count(has_ended & is_doubted)
     refusal = jnp.where(
         objections > _MOST_OBJECTIONS, np.int32(Status.STALLED), np.int32(Status.RUNNING)
@@ -128,12 +129,14 @@ def scouts_aim(level: Levels) -> Array:
     return jnp.maximum(jnp.sqrt(near) * jnp.sqrt(level.size), _SCOUTS_MARGIN * near)
 
 
-def _may_overrule(reader: ModuleType, level: Levels) -> Array:
+def _may_overrule(reader: ModuleType, log: Log, level: Levels, setting: Setting) -> Array:
     """Whether rounds that gain nothing count for more than the estimate.
 
     A sketch's is rough. But where rounding sets the level, it may be what stops the rounds.
     """
-    return level.is_zero | ((reader is sketch) & (2 * level.noise < level.loose))
+    # A cut's value at x = 0 shows terms that cancel within f, as those of a heavy penalty do.
+    rounding = jnp.maximum(2 * level.noise, setting.coarsest_epsilon * jnp.max(jnp.abs(log.notes)))
+    return level.is_zero | ((reader is sketch) & (rounding < level.loose))
 
 
 def _wait(point: Vector) -> int:

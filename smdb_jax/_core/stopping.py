@@ -31,6 +31,7 @@ _AIM_LEVELS, _AIM_SHARE = 1e3, 1e-3  # a new round must first look far beyond wh
 _HALF_PRECISION = 1e-6  # an epsilon above this cannot meet the default tolerance,
 _HALF_ROUNDINGS = 8  # and is held to this many roundings instead
 _ZERO_NOISES = 32  # an |f| below so many noises is zero, as far as the dtype can tell
+_MOST_NOISES = 20  # that may stay hidden; millions of variables are seldom all at a kink
 _NEAR_THE_END = 30  # in loose levels; a few retreats from such a gain would pass for convergence
 
 
@@ -205,7 +206,8 @@ def _outcome(
     # Rounding that hides a good part of f leaves the answer open, unless f is zero anyway.
     # Along a curved kink it may hide as many more steps as were needed to get here.
     has_crawled = tracker.last_crawl > evaluations - evaluations // _LATELY
-    hidden = level.noise * jnp.where(has_crawled, evaluations, 1).astype(scale.dtype)
+    noises = min(vectors.size(centre.point) ** 0.5, _MOST_NOISES)  # each direction keeps some
+    hidden = level.noise * jnp.where(has_crawled, evaluations.astype(scale.dtype), noises)
     size = jnp.maximum(jnp.abs(centre.height), level.size)
     is_resolved &= level.is_zero | (hidden <= jnp.sqrt(jnp.maximum(setting.tol, coarse)) * size)
     outcome = jnp.where(is_resolved, np.int32(Status.CONVERGED), np.int32(Status.STALLED))
