@@ -20,7 +20,7 @@ signal = np.random.default_rng(0).normal(size=SIZE)
 
 def loss(x: jax.Array, signal: jax.Array) -> jax.Array:
     """The max couples all the variables."""
-    return jnp.sum((x - signal) ** 2) + 5 * jnp.max(jnp.abs(x))
+    return jnp.sum((x - signal) ** 2) + jnp.max(jnp.abs(x))
 
 
 def work(port: str, rank: int) -> None:

@@ -105,11 +105,11 @@ def memory(methods: Sequence[str]) -> Iterator[Row]:
     for method in methods:
         # The compiler's own memory does not grow with n, so a small solve measures it.
         compiler = _in_new_process(method, 10**4, _PAST_A_REVIEW)["bytes"]
-        for n in (10**6, 10**7) if method == "adaptive" else (10**7,):
-            ours = _in_new_process(method, n, _PAST_A_REVIEW)["bytes"] - compiler
-            work = f"P8, n = {_power(n)}, peak memory above the objective's"
-            vector = f"one vector {8 * n / 1e6:.0f} MB"
-            yield work, method, f"{ours / 1e6:.0f} MB", vector, f"{ours / (8 * n):.0f}"
+        n = 10**7  # so large that the compiler's share, which varies, hardly counts
+        ours = _in_new_process(method, n, _PAST_A_REVIEW)["bytes"] - compiler
+        work = f"P8, n = {_power(n)}, peak memory above the objective's"
+        vector = f"one vector {8 * n / 1e6:.0f} MB"
+        yield work, method, f"{ours / 1e6:.0f} MB", vector, f"{ours / (8 * n):.0f}"
 
 
 ROWS: dict[str, Callable[[Sequence[str]], Iterator[Row]]] = {
