@@ -12,6 +12,7 @@ nav:
   - Derivatives of the minimum: derivatives.md
   - Checkpoints: checkpoints.md
   - The algorithm: algorithm.md
+  - The method of multipliers: kinks.md
   - Benchmarks: benchmarks.md
   - The paper's study: study.md
   - API: api.md

@@ -1,7 +1,9 @@
 """Every test runs in float64 under JAX's strictest settings, unless it says otherwise."""
 
+import atexit
 import gc
 import os
+import tempfile
 
 import jax
 import pytest
@@ -16,10 +18,17 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # idle ones spin, and slow t
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # for the processes that tests start
 jax.config.update("jax_disable_most_optimizations", True)
 
+# Many tests compile the same program, so the workers and their processes share one cache for a run.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    _CACHE = tempfile.TemporaryDirectory()
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = _CACHE.name
+    jax.config.update("jax_compilation_cache_dir", _CACHE.name)
+    atexit.register(_CACHE.cleanup)
+gc.set_threshold(100_000, 20, 100)  # tracing makes millions of objects, and few cycles
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
-jax.config.update("jax_check_tracer_leaks", True)
 
 
 @pytest.fixture(params=["float64", "float32"])
@@ -36,14 +45,7 @@ def float32():
 
 
 @pytest.fixture
-def many_calls():
-    """Leak checking turns JAX's caches off, so it runs here only if the environment asks for it."""
-    with jax.check_tracer_leaks("JAX_CHECK_TRACER_LEAKS" in os.environ):
-        yield
-
-
-@pytest.fixture
-def long_solves(many_calls):
+def long_solves():
     """For tests that spend their time in the compiled code."""
     jax.config.update("jax_disable_most_optimizations", False)
     yield

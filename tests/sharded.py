@@ -50,7 +50,8 @@ def check_shards(tree):
 
 def sharded_variables():
     placed = jax.tree.map(place, centre, specs)
-    for options in ({}, {"bounds": (-9, 9)}, {"method": "smdba"}):
+    bundles = [{"method": "adaptive", "bounds": (-9, 9)}, {"method": "smdba"}]
+    for options in ({"bounds": (-9, 9)}, *bundles):
 
         def solve(x0, centre, options=options):
             return minimize(lasso, x0, centre, max_evals=150, **options)
@@ -79,6 +80,21 @@ def sharded_data_and_batches():
     A, b = regression(rows=2000)
     data = (place(A, P("devices")), place(b, P("devices")))
     np.testing.assert_allclose(compiled(fit, *data)(*data), 2 * exact.quantile_fit(A, b).fun, 1e-4)
+
+    # The multipliers are sharded like the rows. Only the Hessian, 4 x 4, is summed whole.
+    def pinball(x, A, b):
+        residual = b - jnp.sum(A * x, 1)
+        return jnp.mean(jnp.maximum(0.3 * residual, -0.7 * residual)) + 0 * jnp.max(residual)
+
+    def by_multipliers(*data):
+        return minimize(pinball, jnp.zeros(4), data, method="multipliers")
+
+    for result in (compiled(by_multipliers, *data)(*data), by_multipliers(*data)):
+        np.testing.assert_allclose(result.fun, exact.quantile_fit(A, b, 0.3).fun, 1e-4)
+        shards = [
+            x.sharding.shard_shape(x.shape) for x in jax.tree.leaves(result) if x.size == 2000
+        ]
+        assert shards == [(500,), (500,)]
 
     members = [regression(seed) for seed in range(8)]
     data = tuple(place(np.stack(part), P("devices")) for part in zip(*members, strict=True))

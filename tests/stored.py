@@ -35,6 +35,10 @@ def with_aux(x):
     return loss(x), {"twice": 2 * x["w"]}
 
 
+def with_where(x):
+    return loss(x) + jnp.where(x["b"] > 1, x["b"] - 1, 0)
+
+
 def large_loss(x):
     """Its least value is 0."""
     return jnp.mean(jnp.abs(x - jnp.arange(x.size).reshape(x.shape) % 4 / 3))
@@ -79,6 +83,9 @@ KINDS = {
     "smdb-large": solver(large_loss, LARGE, method="smdb"),
     "optax": trainer(smdb_jax.smdb("adaptive")),
     "optax-chain-bounds": trainer(optax.chain(optax.clip(1), smdb_jax.smdb(bounds=BOX))),
+    "multipliers": solver(with_aux, method="multipliers", bounds=BOX, has_aux=True),
+    "multipliers-where": solver(with_where, method=smdb_jax.methods.Multipliers(dense_limit=0)),
+    "optax-multipliers": trainer(smdb_jax.smdb("multipliers", value_fn=loss)),
     "minibatch": trainer(smdb_jax.minibatch_smdb(0.1)),
     "minibatch-large": trainer(smdb_jax.minibatch_smdb(0.1), large_loss, LARGE.reshape(20, 35)),
 }

@@ -9,7 +9,6 @@ from support import approx, sample_of
 from smdb_jax._adaptive import fading_metric, quasi_newton, step_size
 from smdb_jax._core.contract import Centre
 
-pytestmark = pytest.mark.usefixtures("many_calls")
 YES, NO = np.True_, np.False_
 
 

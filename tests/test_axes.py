@@ -11,7 +11,6 @@ from smdb_jax._core.contract import Sample
 from smdb_jax._core.log import Question
 from smdb_jax._core.setting import Setting
 
-pytestmark = pytest.mark.usefixtures("many_calls")
 DOUBLE = np.dtype(float)
 SETTING = Setting(None, jnp.array(1e-6), (DOUBLE,), DOUBLE)
 

@@ -11,8 +11,6 @@ from smdb_jax import problems
 from smdb_jax.benchmark import paper, profiles, speed
 from smdb_jax.benchmark.__main__ import main
 
-pytestmark = pytest.mark.usefixtures("many_calls")
-
 STORED = ROOT / "tests" / "data" / "format-1"
 PAPER = "paper --methods smdba --problems 3 7 --starts 2 --max-evals 300"
 PEERS = "peers --problems lad --max-evals 300"

@@ -23,7 +23,7 @@ from support import ROOT, python
 from smdb_jax import Status, methods, minimize, smdb, upgrade_state
 from smdb_jax._stored.migrations import FORMAT
 
-pytestmark = pytest.mark.usefixtures("float32", "third_party", "many_calls")
+pytestmark = pytest.mark.usefixtures("float32", "third_party")
 
 DATA = ROOT / "tests" / "data"
 FIRST = ["adaptive", "smdb", "dbundle", "lmbm", "optax", "minibatch"]  # the kinds in format-1
@@ -63,11 +63,13 @@ def test_stored_states_open_whole_and_go_on(name, archives):
     like, _ = advance(None, 1)
     folders = [*archives.values(), *[DATA / "format-1"] * (name in FIRST)]
     assert len(folders) >= len(list(DATA.iterdir())) - 1
+    if "multipliers" in name:
+        folders = [folder for folder in folders if folder.name >= "format-3"]
     for folder in folders:
         outcomes = folder if folder in archives.values() else archives["format-1-all"]
         then = json.loads((outcomes / "outcomes.json").read_text())[name]
         numbers = numbers_of(stored.load(folder / f"{name}.msgpack"))
-        is_same_tree = name.startswith("minibatch") or folder.name.startswith(f"format-{FORMAT}")
+        is_same_tree = name.startswith("minibatch") or folder.name >= "format-2"
         for way, state in ways_to_open(folder, name, like, is_same_tree):
             where = f"{folder.name}: {way}"
             chex.assert_trees_all_equal_shapes_and_dtypes(state, like, custom_message=where)
@@ -76,8 +78,17 @@ def test_stored_states_open_whole_and_go_on(name, archives):
             # A fresh start would count from zero, and take another step.
             assert advance(state, 1)[1] == pytest.approx(then["next"], rel=1e-4), where
         # A hundred steps amplify rounding, most of all in the paper's methods.
-        reach = 1e-4 if name.startswith(("adaptive", "optax")) else 1e-2
+        reach = 1e-4 if name.startswith(("adaptive", "optax", "multipliers")) else 1e-2
         assert advance(state, stored.AFTER)[1][0] <= max(2 * then["end"][0], reach), where
+
+
+def test_a_stored_bundle_goes_on_where_the_default_is_now_the_multipliers(archives):
+    advance, folder = stored.solver(stored.large_loss, stored.LARGE), archives["format-1-all"]
+    like = jax.eval_shape(lambda: minimize(stored.large_loss, stored.LARGE))
+    assert like.method == "multipliers"
+    then = json.loads((folder / "outcomes.json").read_text())["adaptive-large"]
+    for way, state in ways_to_open(folder, "adaptive-large", like.state, False):
+        assert advance(state, 1)[1] == pytest.approx(then["next"], rel=1e-4), way
 
 
 def test_results_and_options_of_format_1_unpickle(archives):
@@ -87,6 +98,7 @@ def test_results_and_options_of_format_1_unpickle(archives):
     assert found["methods"][-1] == methods.DBundle(metric_max=2.0)
     result = found["result"]
     assert result.fun == result.history.value.min() == pytest.approx(stored.loss(result.x))
+    assert result.method == "unknown"
     assert stored.KINDS["adaptive"](result.state, 1)[1][1] == 6
 
 
@@ -121,7 +133,7 @@ def test_a_new_pickle_names_no_private_module():
 def test_every_state_has_a_format_and_a_newer_one_is_refused():
     state, optimizer = stored.KINDS["adaptive"](None, 1)[0], smdb("adaptive")
     training, batches = optimizer.init(stored.X0), stored.KINDS["minibatch"](None, 1)[0][1]
-    assert (state.format, training.format, batches.format) == (2, 2, 1)
+    assert (state.format, training.format, batches.format) == (FORMAT, FORMAT, 1) == (3, 3, 1)
 
     def newer(state):
         return state._replace(solver=state.solver._replace(format=jnp.int32(99)))

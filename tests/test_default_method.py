@@ -10,8 +10,6 @@ from support import train
 from smdb_jax import best_params, minimize, problems, smdb
 from smdb_jax.benchmark import exact, peers, suite, trust
 
-pytestmark = pytest.mark.usefixtures("many_calls")
-
 
 def paper_problem(x, index):
     return jax.lax.switch(index, [problems.paper(number).fun for number in range(1, 11)], x)
@@ -19,6 +17,7 @@ def paper_problem(x, index):
 
 @pytest.mark.parametrize("is_double", [True, False])
 def test_the_suite(is_double):
+    """The paper's ten share one program, in which the rule of "auto" would not see them apart."""
     errors, successes = {}, 0
     for index, (name, make) in enumerate(suite.NONSMOOTH.items()):
         with jax.enable_x64(is_double):
@@ -26,7 +25,7 @@ def test_the_suite(is_double):
             if name in suite.DATA:
                 result = minimize(problem.fun, problem.x0)
             else:
-                result = minimize(paper_problem, problem.x0, index)
+                result = minimize(paper_problem, problem.x0, index, method="adaptive")
         value = jax.jit(make().fun)(np.asarray(result.x, float))
         errors[name] = problems.relative_error(float(value), problem.optimum)
         successes += bool(result.success)

@@ -12,7 +12,7 @@ from support import ROOT, python
 
 import smdb_jax
 
-pytestmark = pytest.mark.usefixtures("float32", "third_party", "many_calls")
+pytestmark = pytest.mark.usefixtures("float32", "third_party")
 matplotlib.use("agg")
 
 PAGES = [

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from support import ROOT
 
-pytestmark = pytest.mark.usefixtures("float32", "third_party", "many_calls")
+pytestmark = pytest.mark.usefixtures("float32", "third_party")
 matplotlib.use("agg")
 
 

@@ -86,7 +86,6 @@ def test_programs_die_with_their_function():
     assert not any(reference() is not None for reference in references)
 
 
-@pytest.mark.usefixtures("many_calls")
 def test_a_closed_over_array_is_not_baked_in():
     data = np.random.default_rng(0).normal(size=100_003)
 

@@ -10,7 +10,7 @@ import optimistix
 import pytest
 from flax import nnx
 from flax.training.train_state import TrainState
-from support import METHODS, approx, deviation, regression, train, update
+from support import PAPERS, approx, deviation, regression, train, update
 
 from smdb_jax import Status, best_params, minimize, smdb
 from smdb_jax.benchmark import exact
@@ -24,7 +24,6 @@ def loss(x):
     return deviation(x, A, b)
 
 
-@pytest.mark.usefixtures("many_calls")
 def test_replaces_lbfgs_and_traces_once():
     optimizer, traces = smdb(), []
 
@@ -54,7 +53,7 @@ def test_replaces_lbfgs_and_traces_once():
     assert int(state.evaluations) <= 1.2 * int(minimize(loss, X0).nfev)
 
 
-@pytest.mark.parametrize("method", METHODS[1:])
+@pytest.mark.parametrize("method", PAPERS)
 @pytest.mark.parametrize("with_value_fn", [True, False])
 def test_every_method_descends(method, with_value_fn):
     params, state, path = train(smdb(method, max_null_steps=20), loss, X0, 400, with_value_fn)
@@ -73,7 +72,6 @@ def test_inside_wrappers_with_clipping_in_front(with_value_fn):
     np.testing.assert_array_equal(best_params(state, X0), params)
 
 
-@pytest.mark.usefixtures("many_calls")
 def test_a_projection_or_a_new_loss_starts_afresh():
     optimizer = smdb()
 
@@ -103,7 +101,6 @@ def test_a_projection_or_a_new_loss_starts_afresh():
     assert not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(state))
 
 
-@pytest.mark.usefixtures("many_calls")
 def test_eager_updates_with_only_a_value_skip_nans():
     optimizer = smdb()
     params, state, oracle = X0, optimizer.init(X0), jax.jit(jax.value_and_grad(loss))
@@ -116,7 +113,6 @@ def test_eager_updates_with_only_a_value_skip_nans():
     assert loss(params) == approx(LEAST, rel=1e-5)
 
 
-@pytest.mark.usefixtures("many_calls")
 def test_eager_updates_see_what_value_fn_closes_over_now():
     centre = np.zeros(2)
 

@@ -58,7 +58,6 @@ def states(options, seed):
 
 
 @pytest.mark.parametrize("options", OPTIONS)
-@pytest.mark.usefixtures("many_calls")
 def test_agrees_with_the_twin_on_every_branch(options):
     taken = set()
     for seed in range(40):
@@ -83,7 +82,6 @@ def test_agrees_with_the_twin_on_every_branch(options):
 
 
 @pytest.mark.parametrize("options", OPTIONS)
-@pytest.mark.usefixtures("many_calls")
 def test_invariants(options):
     for seed in range(10):
         for before, after in itertools.pairwise(states(options, seed)[1:]):
@@ -144,7 +142,6 @@ def test_table_1(names, allowance, cells, needed):
     assert sum(solved) >= needed
 
 
-@pytest.mark.usefixtures("many_calls")
 def test_lmbm_metric_is_bfgs_after_serious_steps():
     """On a quadratic, the compact form must equal the textbook recursion on the same pairs."""
     curvatures, options = np.linspace(1.1, 1.9, 6), methods.LMBM()

@@ -10,8 +10,6 @@ from smdb_jax._adaptive import cuts, simplex_qp
 from smdb_jax._core import vectors
 from smdb_jax._paper import aggregation
 
-pytestmark = pytest.mark.usefixtures("many_calls")
-
 solve = jax.jit(simplex_qp.solve)
 
 

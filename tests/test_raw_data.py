@@ -6,12 +6,10 @@ import numpy as np
 import pytest
 import scipy.optimize
 import sklearn.datasets
-from support import METHODS, train
+from support import PAPERS, train
 
 from smdb_jax import Status, best_params, minimize, scipy_method, smdb
 from smdb_jax.benchmark import exact, families, trust
-
-pytestmark = pytest.mark.usefixtures("many_calls")
 
 STEPS = np.arange(25.0)
 COLUMNS = {
@@ -79,7 +77,7 @@ def test_a_bound_across_the_valley():
     assert result.fun == pytest.approx(np.mean(abs(STEPS - 12)) / 4, rel=1e-5)
 
 
-@pytest.mark.parametrize("method", METHODS[1:])
+@pytest.mark.parametrize("method", PAPERS)
 def test_the_other_methods_do_not_call_it_solved(method):
     for name, column in COLUMNS.items():
         result = minimize(line, np.zeros(2), (column,), method=method)
@@ -189,7 +187,7 @@ def test_a_start_at_the_answer_is_a_success():
 @pytest.mark.usefixtures("long_solves")
 def test_a_few_raw_columns_among_hundreds():
     names = ["raw-median", "raw-squares", "raw-growth", "penalty"]
-    found = list(trust.verdicts([260], each=4, seed=1, families=names, precisions=["float64"]))
+    found = list(trust.verdicts([260], 4, 1, "adaptive", names, ["float64"]))
     assert [one for one in found if not one.is_solved] == []
 
 

@@ -9,7 +9,7 @@ from support import regression
 from smdb_jax import Status, scipy_method
 from smdb_jax.benchmark import exact
 
-pytestmark = pytest.mark.usefixtures("float32", "many_calls")
+pytestmark = pytest.mark.usefixtures("float32")
 
 A, b = regression()
 

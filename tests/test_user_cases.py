@@ -6,11 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.nn import relu
-from support import METHODS, approx, train
+from support import PAPERS, approx, train
 
 from smdb_jax import Status, best_params, minimize, smdb
-
-pytestmark = pytest.mark.usefixtures("many_calls")
 
 
 def norm_with_pull(centre):
@@ -110,7 +108,7 @@ def test_optax(with_value_fn, accuracy):
         check(name, *solve(STARTS[index], index), accuracy)
 
 
-@pytest.mark.parametrize("method", METHODS[1:])
+@pytest.mark.parametrize("method", PAPERS)
 def test_no_method_claims_a_false_success(method, accuracy):
     successes = 0
     for index, (name, (fun, _, expected)) in enumerate(CASES.items()):

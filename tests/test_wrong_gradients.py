@@ -9,8 +9,6 @@ from support import deviation, regression
 
 from smdb_jax import Status, minimize, scipy_method
 
-pytestmark = pytest.mark.usefixtures("many_calls")
-
 LOSSES = [lambda x: deviation(x, *regression()), lambda x: squares(x, *regression())]
 PENALTIES = [lambda x: 0.2 * jnp.sum(jnp.abs(x)), lambda x: 0.1 * x @ x]
 

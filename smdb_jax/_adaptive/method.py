@@ -1,4 +1,4 @@
-"""The default method: cutting planes, and L-BFGS on the stretches that look smooth.
+"""The adaptive method: cutting planes, and L-BFGS on the stretches that look smooth.
 
 On a quadratic, a step's linearization error is exactly half of s . u. While that holds, cuts
 say nothing that a curvature pair does not say better, so the rows of the bundle are lent to
@@ -6,7 +6,7 @@ L-BFGS. This file decides which of the two runs.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,9 +23,9 @@ from smdb_jax._stored import records
 
 _CUTTING, _SMOOTH, _FRESH = np.arange(3, dtype=np.int32)  # fresh: the cuts are about to restart
 
-_FULL_BUNDLE_LIMIT = 200  # variables; above it the work on cuts^2 entries is held constant
+FULL_BUNDLE_LIMIT = 200  # variables; above it the work on cuts^2 entries is held constant
 _EXTRA_CUTS = 3  # n + 1 describe any kink; the others are the centre's and the newest
-_FEWEST_CUTS = 16  # with fewer, large problems begin to fail
+FEWEST_CUTS = 16  # with fewer, large problems begin to fail
 _SERIOUS_SHARE = 1e-4  # of the predicted decrease; the paper's epsilon_L
 _WILD_ERROR = 1e4  # in gains; a cut from such an overshoot would only spoil the metric
 _ROUNDINGS = 8  # that an error may hold: two values, a slope and their differences
@@ -52,7 +52,7 @@ class Memory(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Adaptive(Method):
-    """The default method, this project's extension of SMDB.
+    """This project's extension of SMDB, and the default where the multipliers do not suit.
 
     Attributes:
         cuts: How many cutting planes to keep, each a vector like `x0`. By default n + 3 for up
@@ -69,11 +69,16 @@ class Adaptive(Method):
         if self.cuts is not None:
             check_count("cuts", self.cuts, 3)
 
+    @classmethod
+    def _that_made(cls, memory: Any) -> "Adaptive | None":
+        if not isinstance(memory, Memory):
+            return None
+        held = len(memory.bundle.cuts.slopes[0])
+        return cls(cuts=None if held == _default_cuts(memory.bundle.metric.root) else held)
+
     def _allocate(self, point: Vector, sensitivity: Vector) -> Memory:
-        n, dtype = vectors.size(point), point[0].dtype
-        full = _FULL_BUNDLE_LIMIT + _EXTRA_CUTS
-        affordable = max(_FEWEST_CUTS, full * _FULL_BUNDLE_LIMIT**2 // n**2)
-        size, zero = self.cuts or min(n + _EXTRA_CUTS, affordable), jnp.zeros((), dtype)
+        dtype = point[0].dtype
+        size, zero = self.cuts or _default_cuts(point), jnp.zeros((), dtype)
         return Memory(
             bundle=cutting_planes.allocate(point, sensitivity, size),
             search=quasi_newton.allocate(size, dtype),
@@ -160,6 +165,11 @@ class Adaptive(Method):
     def _multipliers(self, memory: Memory, centre: Centre, setting: Setting) -> Box:
         assert setting.box is not None
         return cutting_planes.multipliers(memory.bundle, centre, setting.box)
+
+
+def _default_cuts(point: Vector) -> int:
+    n, full = vectors.size(point), FULL_BUNDLE_LIMIT + _EXTRA_CUTS
+    return min(n + _EXTRA_CUTS, max(FEWEST_CUTS, full * FULL_BUNDLE_LIMIT**2 // n**2))
 
 
 def _absorb_smooth(

@@ -60,13 +60,27 @@ class Proposal(NamedTuple):
     is_timid: Array | bool = False  # the gain may be small only because a valley keeps steps short
 
 
-class Method(abc.ABC):
-    """A method's options, and the pure functions on its memory that they configure.
+class Options:
+    """What `method=` takes."""
+
+    _takes_bounds: ClassVar[bool] = False
+
+    @property
+    def _name(self) -> str:
+        return type(self).__name__.lower()
+
+    @classmethod
+    def _that_made(cls, memory: Any) -> "Options | None":
+        """The options that `memory` shows, if it is this method's. The others are the defaults."""
+        return None
+
+
+class Method(Options, abc.ABC):
+    """A bundle method's options, and the pure functions on its memory that they configure.
 
     All points, slopes and bounds that a method sees are in the machine's current axes.
     """
 
-    _takes_bounds: ClassVar[bool] = False
     # Whether the axes may change before the method has claimed success.
     _turns_early: ClassVar[bool] = False
 
@@ -109,12 +123,12 @@ class Method(abc.ABC):
         raise NotImplementedError
 
 
-METHODS: dict[str, type[Method]] = {}  # by the name that `method=` takes
+METHODS: dict[str, type[Options]] = {}  # by the name that `method=` takes
 
 
 def publish(namespace: dict[str, Any]) -> list[str]:
     """Offer each method in a public module's `namespace` by name, and return the class names."""
-    found = [x for x in namespace.values() if isinstance(x, type) and issubclass(x, Method)]
+    found = [x for x in namespace.values() if isinstance(x, type) and issubclass(x, Options)]
     for kind in found:
         kind.__module__ = namespace["__name__"]  # a pickle then names no module that may move
         METHODS[kind.__name__.lower()] = kind

@@ -16,4 +16,9 @@ def interpolate(centre: Centre, sample: Sample, promised: Array) -> Array:
     promised a decrease of `promised` over the step.
     """
     excess = jnp.where(sample.is_finite, sample.height - centre.height + promised, 0)
+    return safeguard(excess, promised)
+
+
+def safeguard(excess: Array, promised: Array) -> Array:
+    """The same, for a step that ended `excess` above what was promised."""
     return jnp.clip(divide(promised, 2 * excess), *_SAFE_SHARES)

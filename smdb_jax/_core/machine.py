@@ -52,7 +52,8 @@ def init(x0: Vector, method: Method, setting: Setting, sensitivity: Vector = ())
 
 def recognizes(state: SolverState, point: Vector, value: Array, setting: Setting) -> Array:
     """Whether `point` is the best point and `value` its value, give or take rounding."""
-    noise = state.tracker.noise
+    own = setting.value_epsilon * jnp.abs(state.best_height)  # the multipliers track that of F
+    noise = jnp.maximum(state.tracker.noise, own)
     is_close = jnp.abs(value.astype(noise.dtype) - state.best_height) <= _SAME_VALUE * noise
     is_same_point = ~vectors.anywhere(jnp.not_equal, point, state.best)
     return jnp.isfinite(state.best_height) & is_close & is_same_point

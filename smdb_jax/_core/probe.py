@@ -13,6 +13,7 @@ from smdb_jax._core.setting import Setting, epsilon
 from smdb_jax._core.vectors import Vector
 
 ATTEMPTS = 6  # three distances, on both sides
+SIDES = ATTEMPTS - 2  # this attempt and the next are the two farthest
 _FIRST_POWER, _POWER_STEP = 0.75, 0.25  # of epsilon: from just above rounding to plainly visible
 
 
@@ -38,9 +39,25 @@ def uphill(slope: Vector) -> Vector:
     return tuple(map(way, range(len(slope)), slope))
 
 
+def scattered(like: Vector, seed: Array) -> Vector:
+    """Numbers in (-1/2, 1/2) that look random, and differ with the seed."""
+
+    def block(position: Array, own: Array) -> Array:
+        code = position.astype(jnp.uint32) + (seed.astype(jnp.uint32) + 1) * vectors.GOLDEN
+        for _ in range(3):
+            code = (code ^ (code >> 15)) * vectors.GOLDEN
+        return _centred(code, own.dtype)
+
+    return vectors.each(block, vectors.numbering(like), like)
+
+
 def _scatter(block: Array, seed: int) -> Array:
     """Fixed, irregular numbers in (-1/2, 1/2), so that ties between coordinates break."""
     code = jnp.full(block.shape, seed + 1, jnp.uint32) * vectors.GOLDEN
     for axis in range(block.ndim):
         code = (code + lax.broadcasted_iota(jnp.uint32, block.shape, axis)) * vectors.GOLDEN
-    return ((code >> 12).astype(block.dtype) + 0.5) / 2**20 - 0.5
+    return _centred(code, block.dtype)
+
+
+def _centred(code: Array, dtype: np.dtype) -> Array:
+    return ((code >> 12).astype(dtype) + 0.5) / 2**20 - 0.5

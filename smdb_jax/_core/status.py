@@ -11,7 +11,7 @@ class Status(enum.IntEnum):
     """Why the solver stopped. Results and states hold it as an integer array."""
 
     CONVERGED = 0
-    """Nothing is left to gain, by the method's model and by two checks apart from it."""
+    """Nothing is left to gain, by the method's model and by checks apart from it."""
     MAX_EVALS = 1
     """The evaluations ran out."""
     STALLED = 2

@@ -4,6 +4,7 @@ At a kink no single piece of f has the right derivative. The weights that make t
 gradients in x cancel are the Lagrange multipliers, and the same weights on their gradients in
 the operands give the derivative of the minimum. So a differentiated solve stores that second
 gradient beside each cut, where it is merged and dropped along with the cut.
+The method of multipliers holds those weights in F, whose own gradient is then the answer.
 """
 
 import dataclasses
@@ -14,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from smdb_jax._core import machine, vectors
+from smdb_jax._core import vectors
 from smdb_jax._drivers import runner, solve_loop
 from smdb_jax._drivers.no_derivative import forbid_derivative
 from smdb_jax._drivers.result import Result
@@ -58,12 +59,12 @@ def _terms(
     plan: Plan, result: Result, inputs: Inputs, moves: Inputs
 ) -> list[tuple[vectors.Vector, vectors.Vector]]:
     """Pairs of a gradient of the minimum and the tangent that it multiplies."""
-    solver, terms = result.state.solver, []
+    solver, engine, terms = result.state.solver, plan.engine(inputs), []
     if plan.tracked:
         move = plan.tracked_layout(inputs).pack([moves.operands[index] for index in plan.tracked])
-        terms.append((plan.method._sensitivity(solver.memory), move))
+        terms.append((engine.sensitivity(solver), move))
     if moves.sides is not None and any(map(_is_moving, jax.tree.leaves(moves.sides))):
-        forces = machine.multipliers(solver, plan.method, plan.setting(inputs))
+        forces = engine.forces(solver)
         for force, side in zip(forces, moves.sides, strict=True):
             side = [move if _is_moving(move) else 0.0 for move in side]
             terms.append((force, pack_side(plan.layout, side)))

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 from jax.typing import ArrayLike
 
-from smdb_jax._core.contract import Method
-from smdb_jax._drivers import derivative, runner, solve_loop
+from smdb_jax._core.contract import Options
+from smdb_jax._drivers import choice, derivative, runner, solve_loop
 from smdb_jax._drivers.progress import Bar
 from smdb_jax._drivers.result import Result, Snapshot
 from smdb_jax._problem import box, checks, tracing
@@ -19,7 +19,7 @@ def minimize(
     x0: Any,
     args: Any = (),
     *,
-    method: str | Method = "adaptive",
+    method: str | Options = "auto",
     bounds: tuple[Any, Any] | None = None,
     tol: ArrayLike | None = None,
     max_evals: ArrayLike = 10_000,
@@ -40,10 +40,11 @@ def minimize(
         x0: The start: an array, a number, a list of numbers, or a pytree of those.
         args: Further arguments of `fun`. Anything but a tuple counts as one argument. Arrays and
             numbers in it are traced; strings, booleans and other objects are static.
-        method: "adaptive", "smdb", "smdba", "smdbnm", "dbundle" or "lmbm", or an object from
-            `smdb_jax.methods`.
+        method: "auto", "multipliers", "adaptive", "smdb", "smdba", "smdbnm", "dbundle" or "lmbm",
+            or an object from `smdb_jax.methods`. "auto" takes "multipliers" for many variables
+            with many kinks, and otherwise "adaptive". With `state`, it takes the state's method.
         bounds: `(lower, upper)`, each a number or a pytree like `x0`, with None or inf for an
-            open side. `fun` is never evaluated outside them. Only "adaptive" takes bounds.
+            open side. `fun` is never evaluated outside them. The paper's methods take none.
         tol: The relative decrease in f that counts as none. By default 1e-6 in float64, and 1e-5
             in lower precisions.
         max_evals: The most evaluations of `fun` and its gradient in this call.
@@ -69,9 +70,9 @@ def minimize(
         >>> print(f"{result.success}, {result.x:.2f}")
         True, 3.00
     """
-    method = checks.as_method(method)
+    asked = checks.as_method(method)
     checks.check_tol(tol)
-    box.check_supported(bounds, method)
+    box.check_pair(bounds)
     budget = checks.as_budget("max_evals", max_evals)
     if history and checks.is_traced(max_evals):
         raise TypeError("With `history=True`, `max_evals` sets a shape. Pass a Python integer.")
@@ -90,26 +91,34 @@ def minimize(
     )
     stored = None if state is None else state.solver.best
     layout = Layout.of(x0, objective.value_dtype, like=stored)
-    plan = solve_loop.Plan(objective, layout, method, int(budget) if history else 0)
+    if state is None:
+        rule = choice.choose(asked, objective, layout)
+    else:
+        rule = choice.resume(asked, state.solver, objective, layout)
+    box.check_supported(bounds, rule)
+    plan = solve_loop.Plan(objective, layout, rule, int(budget) if history else 0)
     inputs = solve_loop.Inputs(operands, box.match(bounds, x0), tol, budget)
-    if state is not None:
-        _check_state(state, plan, x0, inputs)
-
-    start = x0 if state is None else state
+    start = x0 if state is None else _start_from(state, plan, x0, inputs)
     watchers = runner.Watchers(Bar() if progress else None, callback)
     if checks.is_traced((start, inputs)):
         return derivative.solve(plan, start, inputs, watchers)
     return runner.solve(plan, start, inputs, watchers, may_donate=True)
 
 
-def _check_state(state: Any, plan: solve_loop.Plan, x0: Any, inputs: solve_loop.Inputs) -> None:
+def _start_from(state: Any, plan: solve_loop.Plan, x0: Any, inputs: solve_loop.Inputs) -> Any:
+    """The state or, if only its multipliers do not fit, as for more data, its best point."""
+
     def outline(tree: Any) -> Any:
         return jax.tree.structure(tree), [(x.shape, x.dtype) for x in jax.tree.leaves(tree)]
 
     checks.check_state_format(state)
     expected = jax.eval_shape(lambda: solve_loop.begin(plan, x0, inputs)).state
-    if outline(state) != outline(expected):
-        raise ValueError(
-            "`state` is from another problem: the shapes or dtypes of `x0`, the `method` or "
-            "`has_aux` differ. Pass the same as before, or drop `state` and start from result.x."
-        )
+    if outline(state) == outline(expected):
+        return state
+    essentials = [outline((own.solver.best, own.fun, own.aux)) for own in (state, expected)]
+    if essentials[0] == essentials[1] and choice.may_restart(state.solver, plan.method):
+        return plan.layout.unpack(state.solver.best)
+    raise ValueError(
+        "`state` is from another problem: the shapes or dtypes of `x0`, the `method` or "
+        "`has_aux` differ. Pass the same as before, or drop `state` and start from result.x."
+    )

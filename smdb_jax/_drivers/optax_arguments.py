@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from smdb_jax._core.contract import Method, Options
+from smdb_jax._problem import tracing
 from smdb_jax._problem.checks import shapes
 
 RIGHT_CALL = "optimizer.update(grad, state, params, value=value, grad=grad, value_fn=loss)"
@@ -33,6 +35,48 @@ def accepted(value_fn: Callable[..., Any], extra: dict[str, Any]) -> dict[str, A
     if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
         return extra
     return {name: argument for name, argument in extra.items() if name in parameters}
+
+
+def trace(
+    value_fn: Callable[..., Any] | None, params: Any, extra: dict[str, Any]
+) -> tuple[tracing.Objective | None, list[Any]]:
+    if value_fn is None:
+        return None, []
+    keywords = accepted(value_fn, extra)
+    return tracing.trace(value_fn, params, (), keywords, name="value_fn", may_change=True)
+
+
+def check_loss(method: Options | None, value_fn: Any) -> None:
+    """The loss that `smdb` itself is given."""
+    if value_fn is None:
+        if method is not None and not isinstance(method, Method):
+            raise ValueError(
+                f"The method {method._name!r} must see the loss before `init`. "
+                "Pass it as smdb(value_fn=loss)."
+            )
+        return
+    if not callable(value_fn):
+        raise TypeError(
+            f"`value_fn` must be a function of the parameters, not {type(value_fn).__name__}. "
+            "With optax.inject_hyperparams, pass static_args='value_fn'."
+        )
+    try:
+        inspect.signature(value_fn).bind(None)
+    except ValueError:  # it has no signature
+        return
+    except TypeError as error:
+        raise TypeError(
+            f"`value_fn` must be callable with the parameters alone ({error}). Give the other "
+            "arguments with functools.partial; the keywords of `update` then replace them."
+        ) from error
+
+
+def check_same_solve(stored: Any, fresh: Any) -> None:
+    if shapes(stored) != shapes(fresh):
+        raise ValueError(
+            "`state` is for another method, or for a `value_fn` with other kinks or data of other "
+            "shapes. Make a new one with optimizer.init(params), from smdb(value_fn=loss)."
+        )
 
 
 def check_params(params: Any) -> None:

@@ -15,7 +15,7 @@ from smdb_jax._stored import records
 
 MESSAGES = {
     Status.CONVERGED: (
-        "Converged: a fresh model and a search for valleys found no decrease beyond `tol`."
+        "Converged: the method's model and a search for valleys show no decrease beyond `tol`."
     ),
     Status.MAX_EVALS: (
         "Out of evaluations. Raise `max_evals`, or go on with `state=result.state`."
@@ -23,7 +23,7 @@ MESSAGES = {
     Status.STALLED: (
         "Stalled before `tol` was met: the precision of the dtype is spent, or the method cannot "
         "resolve this kink. Try float64, centring and scaling the data, a larger `tol`, or "
-        "method='adaptive'."
+        "method='auto'."
     ),
     Status.NOT_FINITE: (
         "The value or the gradient is not finite. Check the data and `x0` for NaN and inf, and "
@@ -79,9 +79,11 @@ class Result:
         status: A `Status`, as an integer array.
         nit: The serious steps so far.
         nfev: The evaluations so far, those of resumed calls included.
-        stationarity: The further decrease in f that the last model predicted.
+        stationarity: The further decrease in f that the last model predicted, or that the
+            multipliers leave open.
         history: A `History` if `history=True`, and otherwise None.
         state: Pass it as `state=` to go on. Its contents are private.
+        method: The name of the method that ran. A result pickled before it had one says "unknown".
     """
 
     _x: Any
@@ -94,6 +96,7 @@ class Result:
     _aux: Any
     history: History | None
     state: Any
+    method: str = dataclasses.field(default="unknown", metadata={"static": True})
 
     @property
     def x(self) -> Any:

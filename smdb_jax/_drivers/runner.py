@@ -1,5 +1,6 @@
 """Run the compiled loop: in short stretches from the host, or whole inside a trace."""
 
+import dataclasses
 import functools
 import time
 from collections.abc import Callable
@@ -57,16 +58,22 @@ def _stretch(plan: Plan, run: Run, inputs: Inputs, stride: Any) -> tuple[Run, An
         status,
         _is_success(status),
         solve_loop.goes_on(run, inputs),
+        plan.engine(inputs).stage_of(run.state.solver),
     )
 
 
 def _solve_from_host(plan: Plan, run: Run, inputs: Inputs, watchers: Watchers) -> Result:
-    stretch, pace = plan.compiled(_stretch, donate_argnums=0), _Pace()
+    stage, pace = 0, _Pace()
     inputs = inputs._replace(operands=jax.tree.map(_resident, inputs.operands))
     stride, callback = pace.stride, watchers.callback
     try:
         while True:
-            run, (snapshot, status, success, goes_on) = stretch(run, inputs, np.int32(stride))
+            stretch = dataclasses.replace(plan, stage=int(stage)).compiled(
+                _stretch, donate_argnums=0
+            )
+            run, (snapshot, status, success, goes_on, stage) = stretch(
+                run, inputs, np.int32(stride)
+            )
             is_done = not goes_on
             if watchers.bar:
                 watchers.bar.show(run.used, inputs.max_evals, snapshot.fun, snapshot.stationarity)
@@ -76,7 +83,7 @@ def _solve_from_host(plan: Plan, run: Run, inputs: Inputs, watchers: Watchers) -
                 run = run._replace(is_stopped=~run.is_stopped)
                 is_done, status = True, solve_loop.final_status(run)
             if is_done:
-                return _assemble(run, snapshot, status, success)
+                return _assemble(plan, run, snapshot, status, success)
     finally:
         if watchers.bar:
             watchers.bar.close()
@@ -155,10 +162,10 @@ def _is_success(status: Array) -> Array:
 
 def _result(plan: Plan, run: Run) -> Result:
     status = solve_loop.final_status(run)
-    return _assemble(run, solve_loop.snapshot(plan, run), status, _is_success(status))
+    return _assemble(plan, run, solve_loop.snapshot(plan, run), status, _is_success(status))
 
 
-def _assemble(run: Run, snapshot: Snapshot, status: Array, success: Array) -> Result:
+def _assemble(plan: Plan, run: Run, snapshot: Snapshot, status: Array, success: Array) -> Result:
     x, fun, stationarity, nit, nfev = snapshot
-    state = run.state
-    return Result(x, fun, success, status, nit, nfev, stationarity, state.aux, run.history, state)
+    rest = (run.state.aux, run.history, run.state, plan.method._name)
+    return Result(x, fun, success, status, nit, nfev, stationarity, *rest)

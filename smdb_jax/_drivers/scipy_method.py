@@ -8,15 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from smdb_jax._core import machine
-from smdb_jax._core.contract import Method
+from smdb_jax._core.contract import Options
 from smdb_jax._core.status import Status, Step
+from smdb_jax._drivers import scipy_steps
 from smdb_jax._drivers.extras import load
 from smdb_jax._drivers.result import MESSAGES
 from smdb_jax._problem import box, checks
 from smdb_jax._problem.layout import Layout
-
-Oracle = Callable[[np.ndarray], tuple[Any, Any]]
 
 
 def scipy_method(
@@ -31,7 +29,7 @@ def scipy_method(
     tol: float | None = None,
     maxiter: int | None = None,
     maxfun: int = 10_000,
-    method: str | Method = "adaptive",
+    method: str | Options = "auto",
     disp: bool = False,
     **unused: Any,
 ) -> Any:
@@ -53,7 +51,7 @@ def scipy_method(
         tol: As in `minimize`.
         maxiter: The most serious steps.
         maxfun: The most evaluations.
-        method: As in `minimize`.
+        method: As in `minimize`. Kinks can be read only if there is no `jac`.
         disp: Whether to print the outcome.
         **unused: Ignored with a warning, as SciPy's own methods do.
 
@@ -79,18 +77,17 @@ def scipy_method(
     if ignored := [name for name, option in unused.items() if option is not None]:
         message = f"scipy_method ignores {', '.join(ignored)}."
         warnings.warn(message, optimize.OptimizeWarning, stacklevel=3)
-    rule, x0 = checks.as_method(method), np.array(x0, float, ndmin=1)
+    asked, x0 = checks.as_method(method), np.array(x0, float, ndmin=1)
     checks.check_tol(tol)
     if maxiter is not None:
         checks.check_size("maxiter", maxiter, "1000")
     most_evaluations = checks.as_budget("maxfun", maxfun)
     bounds = _two_sides(bounds, x0, optimize)
-    box.check_supported(bounds, rule)
+    box.check_supported(bounds, asked)
 
     with jax.enable_x64(True):
-        oracle = _oracle(fun, jac, args, x0)
         setting = box.make_setting(Layout.of(x0), box.match(bounds, x0), tol, np.float64)
-        state = _init((x0,), rule, setting)
+        rule, state, step = scipy_steps.prepare(asked, fun, jac, args, x0, setting)
         status, first_value = Status.RUNNING, None
 
         def report(**more: Any) -> Any:
@@ -102,13 +99,13 @@ def scipy_method(
                 nit=int(state.iterations),
                 nfev=int(state.evaluations),
                 njev=int(state.evaluations),
+                method=rule._name,
                 **more,
             )
 
         while status == Status.RUNNING:
-            value, gradient = _checked(*oracle(np.array(state.trial[0])), x0.shape)
+            state, value = step(state)
             first_value = float(value) if first_value is None else first_value
-            state = machine.step(state, value, (gradient,), rule, setting)
             status = Status(int(state.status))
             is_spent = int(state.evaluations) >= most_evaluations
             is_spent |= maxiter is not None and int(state.iterations) >= maxiter
@@ -124,7 +121,6 @@ def scipy_method(
     return result
 
 
-_init = jax.jit(machine.init, static_argnums=1)
 _MESSAGES = MESSAGES | {
     Status.MAX_EVALS: "Out of evaluations or iterations. Raise `maxfun` or `maxiter`.",
     Status.CALLBACK: "Stopped by the callback.",
@@ -143,34 +139,6 @@ def _two_sides(bounds: Any, x0: np.ndarray, optimize: Any) -> tuple[Any, Any] | 
             "each variable."
         )
     return pairs[:, 0], pairs[:, 1]
-
-
-def _oracle(fun: Callable[..., Any], jac: Any, args: tuple[Any, ...], x0: np.ndarray) -> Oracle:
-    if jac is True:
-        return lambda x: fun(x, *args)
-    if callable(jac):
-        return lambda x: (fun(x.copy(), *args), jac(x, *args))
-
-    autodiff = jax.value_and_grad(lambda x: checks.as_scalar(fun(x, *args), "fun"))
-    try:
-        return jax.jit(autodiff).lower(x0).compile()
-    except (TypeError, ValueError, AttributeError, IndexError) as error:
-        raise TypeError(
-            "scipy_method needs a subgradient, and JAX could not differentiate `fun`. Pass "
-            "`jac=` a function, or `jac=True` with `fun` returning (value, subgradient), or write "
-            "`fun` with jax.numpy. Finite differences are wrong at a kink."
-        ) from error
-
-
-def _checked(value: Any, gradient: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    if isinstance(value, tuple) or np.size(value) != 1:
-        raise ValueError(
-            "`fun` must return one real number. Sum a vector; for (value, subgradient), pass "
-            "`jac=True`."
-        )
-    if np.size(gradient) != np.prod(shape):
-        raise ValueError(f"`jac` must give an array of shape {shape}, not {np.shape(gradient)}.")
-    return np.array(value, float).reshape(()), np.array(gradient, float).reshape(shape)
 
 
 def _stops(callback: Callable[..., Any], progress: Any) -> bool:

@@ -1,6 +1,7 @@
 """The compiled part of `minimize`: a `while_loop` of evaluations and steps."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,11 +11,12 @@ import numpy as np
 from jax import Array
 
 from smdb_jax._core import machine, vectors
-from smdb_jax._core.contract import Method
+from smdb_jax._core.contract import Options
 from smdb_jax._core.control import choose, counter, flag, loop, on_mesh, when
 from smdb_jax._core.setting import Setting
 from smdb_jax._core.state import SolverState, is_running
 from smdb_jax._core.status import Status, Step
+from smdb_jax._drivers import engines
 from smdb_jax._drivers.result import History, Snapshot
 from smdb_jax._problem.box import Sides, make_setting
 from smdb_jax._problem.layout import Layout
@@ -56,9 +58,10 @@ class Plan:
 
     objective: Objective
     layout: Layout
-    method: Method
+    method: Options
     history_length: int  # zero for no history
     tracked: tuple[int, ...] = ()  # the operands with respect to which f is differentiated
+    stage: int | None = None  # the one stage of the engine to run; None for all
 
     def compiled(self, function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
         """`function(self, ...)`, jitted."""
@@ -66,6 +69,22 @@ class Plan:
 
     def setting(self, inputs: Inputs) -> Setting:
         return make_setting(self.layout, inputs.sides, inputs.tol, self.objective.value_dtype)
+
+    def engine(self, inputs: Inputs) -> engines.Engine:
+        def differentiate(function: Callable[[list[Any]], Array]) -> vectors.Vector:
+            def of_tracked(tracked: list[Any]) -> Array:
+                replaced = dict(zip(self.tracked, tracked, strict=True))
+                return function([replaced.get(i, old) for i, old in enumerate(inputs.operands)])
+
+            tracked = [inputs.operands[index] for index in self.tracked]
+            return (
+                self.tracked_layout(inputs).pack_gradient(jax.grad(of_tracked)(tracked))
+                if tracked
+                else ()
+            )
+
+        parts = (self.objective, self.layout, self.method, inputs.operands, self.setting(inputs))
+        return engines.make(*parts, differentiate)
 
     def tracked_layout(self, inputs: Inputs) -> Layout:
         layout = Layout.of([inputs.operands[index] for index in self.tracked])
@@ -75,7 +94,7 @@ class Plan:
 def begin(plan: Plan, x0: Any, inputs: Inputs) -> Run:
     setting = plan.setting(inputs)
     tracked = plan.tracked_layout(inputs).pack([inputs.operands[i] for i in plan.tracked])
-    solver = machine.init(plan.layout.pack(x0), plan.method, setting, vectors.full_like(tracked, 0))
+    solver = plan.engine(inputs).init(plan.layout.pack(x0), vectors.full_like(tracked, 0))
     fun, aux = jax.tree.map(jnp.zeros_like, plan.objective.output[:2])
     history = None
     if plan.history_length:
@@ -97,7 +116,7 @@ def resume(plan: Plan, state: MinimizeState, inputs: Inputs) -> Run:
         return run
     value, _ = plan.objective.value(inputs.operands, best)
     is_same = machine.recognizes(solver, inside, value, setting)
-    solver = when(setting.tol < state.tol, lambda s: machine.reopen(s, setting), solver)
+    solver = when(setting.tol < state.tol, plan.engine(inputs).reopen, solver)
     state = state._replace(solver=solver, tol=setting.tol)
     return run._replace(state=choose(is_same, state, run.state))
 
@@ -114,15 +133,21 @@ def advance(
     watch: Callable[[Snapshot, Array], Array] | None = None,
 ) -> Run:
     """Take up to `stride` evaluations. `watch` sees each, and says whether to stop."""
-    setting, end = plan.setting(inputs), run.used + stride
+    engine, end = plan.engine(inputs), run.used + stride
 
-    def turn(run: Run) -> Run:
-        after = _evaluate_and_step(plan, run, inputs, setting)
+    def is_due(stage: int, run: Run) -> Array:
+        is_own = engine.stage_of(run.state.solver) == stage
+        return goes_on(run, inputs) & (run.used < end) & is_own
+
+    def turn(stage: int, run: Run) -> Run:
+        after = _record(plan, run, engine.step(run.state.solver, stage))
         if watch is not None:
             after = after._replace(is_stopped=watch(snapshot(plan, after), goes_on(run, inputs)))
         return after
 
-    return loop(lambda run: goes_on(run, inputs) & (run.used < end), turn, run)
+    for stage in range(engine.stages) if plan.stage is None else [plan.stage]:
+        run = loop(functools.partial(is_due, stage), functools.partial(turn, stage), run)
+    return run
 
 
 def snapshot(plan: Plan, run: Run) -> Snapshot:
@@ -136,14 +161,8 @@ def final_status(run: Run) -> Array:
     return jnp.where(is_running(run.state.solver), reason, run.state.solver.status)
 
 
-def _evaluate_and_step(plan: Plan, run: Run, inputs: Inputs, setting: Setting) -> Run:
-    before = run.state.solver
-    x = plan.layout.unpack(before.trial)
-    value, aux, gradient = plan.objective.evaluate(inputs.operands, x)
-    sensitivity = _sensitivity(plan, inputs, x) if plan.tracked else ()
-    gradient = plan.layout.pack_gradient(gradient)
-    solver = machine.step(before, value, gradient, plan.method, setting, sensitivity)
-
+def _record(plan: Plan, run: Run, outcome: engines.Outcome) -> Run:
+    before, (solver, value, aux, _) = run.state.solver, outcome
     is_best = (solver.best_height < before.best_height) | (before.evaluations == 0)
     fun, aux = choose(is_best, (value, aux), (run.state.fun, run.state.aux))
     history = run.history
@@ -153,13 +172,3 @@ def _evaluate_and_step(plan: Plan, run: Run, inputs: Inputs, setting: Setting) -
         history = jax.tree.map(lambda column, new: column.at[run.used].set(new), history, entry)
     state = run.state._replace(solver=solver, fun=fun, aux=aux)
     return Run(state, run.used + 1, run.is_stopped, history)
-
-
-def _sensitivity(plan: Plan, inputs: Inputs, x: Any) -> vectors.Vector:
-    def value(tracked: list[Any]) -> Array:
-        replaced = dict(zip(plan.tracked, tracked, strict=True))
-        operands = [replaced.get(index, old) for index, old in enumerate(inputs.operands)]
-        return plan.objective.value(operands, x)[0]
-
-    gradient = jax.grad(value)([inputs.operands[index] for index in plan.tracked])
-    return plan.tracked_layout(inputs).pack_gradient(gradient)

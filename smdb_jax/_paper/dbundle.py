@@ -1,13 +1,12 @@
 """The diagonal bundle method (Karmitsa, 2015): one set of pairs and one diagonal matrix."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from smdb_jax._core import vectors
+from smdb_jax._core import rings, vectors
 from smdb_jax._core.contract import Centre
 from smdb_jax._core.control import when
 from smdb_jax._core.vectors import Vector
-from smdb_jax._paper import pairs
 from smdb_jax._paper.baseline import Baseline
 from smdb_jax._paper.diagonal import Diagonal
 from smdb_jax._paper.frame import Outcome
@@ -16,7 +15,7 @@ from smdb_jax._stored import records
 
 @records.stored
 class DiagonalMetric(NamedTuple):
-    ring: pairs.Pairs
+    ring: rings.Pairs
     diagonal: Vector  # D
 
 
@@ -31,14 +30,18 @@ class DBundle(Diagonal, Baseline):
         extra_trials: Further trials for a serious step, after a null step.
     """
 
+    @classmethod
+    def _with_metric(cls, metric: Any) -> "DBundle | None":
+        return cls(pairs=rings.length(metric.ring)) if isinstance(metric, DiagonalMetric) else None
+
     def _allocate_metric(self, point: Vector) -> DiagonalMetric:
-        return DiagonalMetric(pairs.allocate(point, self.pairs), vectors.full_like(point, 1))
+        return DiagonalMetric(rings.allocate(point, self.pairs), vectors.full_like(point, 1))
 
     def _reset_metric(self, metric: DiagonalMetric, centre: Centre) -> DiagonalMetric:
-        return DiagonalMetric(pairs.clear(metric.ring), vectors.full_like(centre.point, 1))
+        return DiagonalMetric(rings.clear(metric.ring), vectors.full_like(centre.point, 1))
 
     def _update_metric(self, metric: DiagonalMetric, outcome: Outcome) -> DiagonalMetric:
-        ring = pairs.append(metric.ring, outcome.sample.displacement, outcome.u)
+        ring = rings.append(metric.ring, outcome.sample.displacement, outcome.u)
         diagonal = when(
             outcome.is_serious | (outcome.before.nulls == 0),
             lambda _: self._fit_diagonal(ring),

@@ -8,9 +8,9 @@ from jax import Array
 
 from smdb_jax._core import vectors
 from smdb_jax._core.options import check_between
+from smdb_jax._core.rings import Pairs
 from smdb_jax._core.vectors import Vector
 from smdb_jax._paper.frame import Frame
-from smdb_jax._paper.pairs import Pairs
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

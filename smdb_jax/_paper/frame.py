@@ -59,6 +59,15 @@ class Frame(Method):
         check_between("distance_weight", self.distance_weight, 0, math.inf, may_be_low=True)
         check_count("pairs", self.pairs, 1)
 
+    @classmethod
+    def _that_made(cls, memory: Any) -> "Frame | None":
+        return cls._with_metric(memory.metric) if isinstance(memory, Memory) else None
+
+    @classmethod
+    @abc.abstractmethod
+    def _with_metric(cls, metric: Any) -> "Frame | None":
+        """The options that `metric` shows, if it is this method's."""
+
     @abc.abstractmethod
     def _allocate_metric(self, point: Vector) -> Any: ...
 

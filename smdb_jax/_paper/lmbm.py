@@ -5,16 +5,15 @@ scale I + [S U] middle [S U]'. The ring has one slot more than `pairs`, for a pa
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from smdb_jax._core import vectors
+from smdb_jax._core import rings, vectors
 from smdb_jax._core.contract import Centre
 from smdb_jax._core.control import choose, count, divide
 from smdb_jax._core.vectors import Vector, times
-from smdb_jax._paper import pairs
 from smdb_jax._paper.baseline import Baseline
 from smdb_jax._paper.frame import Outcome
 from smdb_jax._stored import records
@@ -30,7 +29,7 @@ class Form(NamedTuple):
 
 @records.stored
 class CompactMetric(NamedTuple):
-    ring: pairs.Pairs
+    ring: rings.Pairs
     su: Array  # s_i . u_j, valid where pair i is not newer than pair j
     uu: Array  # u_i . u_j
     form: Form
@@ -45,18 +44,22 @@ class LMBM(Baseline):
         extra_trials: Further trials for a serious step, after a null step.
     """
 
+    @classmethod
+    def _with_metric(cls, metric: Any) -> "LMBM | None":
+        return cls(pairs=len(metric.su) - 1) if isinstance(metric, CompactMetric) else None
+
     def _allocate_metric(self, point: Vector) -> CompactMetric:
         size, dtype = self.pairs + 1, point[0].dtype
         zeros = jnp.zeros((size, size), dtype)
-        return CompactMetric(pairs.allocate(point, size), su=zeros, uu=zeros, form=_identity(zeros))
+        return CompactMetric(rings.allocate(point, size), su=zeros, uu=zeros, form=_identity(zeros))
 
     def _reset_metric(self, metric: CompactMetric, centre: Centre) -> CompactMetric:
-        return metric._replace(ring=pairs.clear(metric.ring), form=_identity(metric.su))
+        return metric._replace(ring=rings.clear(metric.ring), form=_identity(metric.su))
 
     def _update_metric(self, metric: CompactMetric, outcome: Outcome) -> CompactMetric:
         s, u, before = outcome.sample.displacement, outcome.u, outcome.before
         slot, stored = metric.ring.next_slot, metric.ring.stored
-        ring = pairs.append(metric.ring, s, u)
+        ring = rings.append(metric.ring, s, u)
         with_s, with_u = vectors.row_dots(ring.s, u), vectors.row_dots(ring.u, u)
         su, uu = metric.su.at[:, slot].set(with_s), metric.uu.at[:, slot].set(with_u)
         uu = uu.at[slot].set(with_u)
@@ -95,7 +98,7 @@ def _identity(like: Array) -> Form:
     return Form(jnp.ones((), like.dtype), jnp.zeros((2 * len(like),) * 2, like.dtype))
 
 
-def _project(ring: pairs.Pairs, vector: Vector) -> Array:
+def _project(ring: rings.Pairs, vector: Vector) -> Array:
     return jnp.concatenate([vectors.row_dots(ring.s, vector), vectors.row_dots(ring.u, vector)])
 
 

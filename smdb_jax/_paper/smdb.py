@@ -2,17 +2,16 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from smdb_jax._core import vectors
+from smdb_jax._core import rings, vectors
 from smdb_jax._core.contract import Centre, Sample
 from smdb_jax._core.control import choose, flag, when
 from smdb_jax._core.options import check_between, check_count
 from smdb_jax._core.vectors import Vector
-from smdb_jax._paper import pairs
 from smdb_jax._paper.diagonal import Diagonal
 from smdb_jax._paper.frame import Memory, Outcome
 from smdb_jax._stored import records
@@ -20,8 +19,8 @@ from smdb_jax._stored import records
 
 @records.stored
 class SplitMetric(NamedTuple):
-    convex_pairs: pairs.Pairs  # S+, U+
-    concave_pairs: pairs.Pairs  # S-, U-
+    convex_pairs: rings.Pairs  # S+, U+
+    concave_pairs: rings.Pairs  # S-, U-
     convex: Vector  # D+
     concave: Vector  # D-
     is_mixed: Array  # the last step was a concave null step
@@ -59,8 +58,17 @@ class SMDB(Diagonal):
         check_count("armijo_trials", self.armijo_trials, 0)
         check_count("reference_values", self.reference_values, 1)
 
+    @classmethod
+    def _with_metric(cls, metric: Any) -> "SMDB | None":
+        # Armijo trials leave no trace in the state, so SMDBA's looks like SMDB's.
+        if not isinstance(metric, SplitMetric):
+            return None
+        values = len(metric.heights)
+        kind = SMDB if values == 1 else SMDBNM
+        return kind(pairs=rings.length(metric.convex_pairs), reference_values=values)
+
     def _allocate_metric(self, point: Vector) -> SplitMetric:
-        empty = pairs.allocate(point, self.pairs)
+        empty = rings.allocate(point, self.pairs)
         return SplitMetric(
             convex_pairs=empty,
             concave_pairs=empty,
@@ -72,8 +80,8 @@ class SMDB(Diagonal):
 
     def _reset_metric(self, metric: SplitMetric, centre: Centre) -> SplitMetric:
         return metric._replace(
-            convex_pairs=pairs.clear(metric.convex_pairs),
-            concave_pairs=pairs.clear(metric.concave_pairs),
+            convex_pairs=rings.clear(metric.convex_pairs),
+            concave_pairs=rings.clear(metric.concave_pairs),
             convex=vectors.full_like(centre.point, 1),
             is_mixed=jnp.zeros_like(metric.is_mixed),
             heights=jnp.full_like(metric.heights, centre.height),
@@ -82,7 +90,7 @@ class SMDB(Diagonal):
     def _update_metric(self, metric: SplitMetric, outcome: Outcome) -> SplitMetric:
         sample, is_serious = outcome.sample, outcome.is_serious
         is_convex = sample.error >= 0
-        append = functools.partial(pairs.append, s=sample.displacement, u=outcome.u)
+        append = functools.partial(rings.append, s=sample.displacement, u=outcome.u)
         convex_pairs = when(is_convex, append, metric.convex_pairs)  # step 4
         concave_pairs = when(~is_convex, append, metric.concave_pairs)
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from smdb_jax._core import vectors
-from smdb_jax._core.contract import Method
+from smdb_jax._core.contract import Options
 from smdb_jax._core.setting import Setting, default_tol
 from smdb_jax._problem.checks import is_traced
 from smdb_jax._problem.layout import Layout
@@ -15,15 +15,17 @@ from smdb_jax._problem.layout import Layout
 Sides = tuple[list[Any], list[Any]]  # a lower and an upper bound for each leaf
 
 
-def check_supported(bounds: Any, method: Method) -> None:
-    if bounds is None:
-        return
-    if not method._takes_bounds:
+def check_supported(bounds: Any, method: Options | None) -> None:
+    if bounds is not None and method is not None and not method._takes_bounds:
         raise ValueError(
-            f"The method {type(method).__name__.lower()!r} cannot take `bounds`. "
-            "Use method='adaptive', or add an exact penalty to the objective."
+            f"The method {method._name!r} cannot take `bounds`. "
+            "Use method='auto' or 'adaptive', or add an exact penalty to the objective."
         )
-    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+    check_pair(bounds)
+
+
+def check_pair(bounds: Any) -> None:
+    if bounds is not None and (not isinstance(bounds, tuple | list) or len(bounds) != 2):
         raise ValueError(
             "`bounds` must be a pair (lower, upper), each None, a number or a pytree like the "
             "variables. For a list of (low, high) pairs, pass tuple(zip(*pairs))."

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smdb_jax._core.contract import METHODS, Method
+from smdb_jax._core.contract import METHODS, Options
 from smdb_jax._stored import migrations
 
 
@@ -17,14 +17,18 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def as_method(method: str | Method) -> Method:
-    if isinstance(method, Method):
+def as_method(method: str | Options) -> Options | None:
+    """The options object, or None for "auto"."""
+    if isinstance(method, Options):
         return method
+    if isinstance(method, str) and method.lower() == "auto":
+        return None
     if isinstance(method, str) and method.lower() in METHODS:
         return METHODS[method.lower()]()
+    names = ", ".join(map(repr, ["auto", *sorted(METHODS)]))
     raise ValueError(
-        f"Unknown `method` {method!r}. Pass one of {', '.join(map(repr, sorted(METHODS)))}, or an "
-        "options object such as smdb_jax.methods.Adaptive(cuts=32)."
+        f"Unknown `method` {method!r}. Pass one of {names}, or an options object such as "
+        "smdb_jax.methods.Adaptive(cuts=32)."
     )
 
 

@@ -57,6 +57,15 @@ class Layout:
         )
 
     @property
+    def size(self) -> int:
+        return sum(math.prod(self.shapes[index]) for parts in self.blocks for index, _ in parts)
+
+    @property
+    def is_coarse(self) -> bool:
+        """Whether some leaf is in half precision."""
+        return any(dtype.itemsize < 4 for dtype in self.block_dtypes)
+
+    @property
     def block_dtypes(self) -> tuple[np.dtype, ...]:
         """The dtype in which the user holds each block."""
         return tuple(_real(self.dtypes[parts[0][0]]) for parts in self.blocks)

@@ -18,6 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from smdb_jax._kinks import relaxation
+from smdb_jax._kinks.reading import Reading
 from smdb_jax._problem.checks import as_scalar, is_traced, shapes
 
 _SIGNATURES_KEPT = 16  # for one function
@@ -27,6 +29,7 @@ _SIGNATURES_KEPT = 16  # for one function
 class Objective:
     jaxpr: Any
     output: Any  # the shapes of (value, aux, gradient or None)
+    variables: int  # the number of leaves of x, which are the last inputs
     _programs: dict[Any, Any] = dataclasses.field(default_factory=dict)
 
     def compiled(self, function: Callable[..., Any], *static: Any, **options: Any) -> Any:
@@ -39,6 +42,13 @@ class Objective:
     @property
     def value_dtype(self) -> np.dtype:
         return np.dtype(self.output[0].dtype)
+
+    @functools.cached_property
+    def reading(self) -> Reading | None:
+        """The kinks of the program, or None if it cannot be read."""
+        if self.output[2] is not None:  # the user's own gradient is for the function as written
+            return None
+        return relaxation.try_reading(self.jaxpr, self.variables)
 
     def value(self, operands: list[Any], x: Any) -> tuple[Array, tuple[Any, Any]]:
         """Return f, with the auxiliary result and the user's own gradient."""
@@ -99,7 +109,8 @@ def trace(
         return objective, [*constants, *arrays]
 
     closed, output = jax.make_jaxpr(flat, return_shape=True)(arrays, x)
-    objective, constants = Objective(closed.jaxpr, output), list(closed.consts)
+    objective = Objective(closed.jaxpr, output, len(jax.tree.leaves(x)))
+    constants = list(closed.consts)
     if cache is not None and not is_traced(constants):
         if signature in cache and str(cache[signature][0].jaxpr) == str(objective.jaxpr):
             objective = cache[signature][0]

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-FORMAT = 2
+FORMAT = 3
 
 Fields = dict[str, Any]
 
@@ -104,4 +104,9 @@ def _from_1_to_2(solver: Fields) -> Fields:
     return solver
 
 
-_MIGRATIONS: list[Callable[[Fields], Fields]] = [_from_1_to_2]
+def _from_2_to_3(solver: Fields) -> Fields:
+    """Format 3 adds the states of the method of multipliers, and changes no other."""
+    return solver | {"format": _filled(solver["format"], 3)}
+
+
+_MIGRATIONS: list[Callable[[Fields], Fields]] = [_from_1_to_2, _from_2_to_3]

@@ -25,7 +25,8 @@ def upgrade_state(stored: Any, like: Any) -> Any:
             shapes, dtypes and shardings are used.
 
     Returns:
-        A tree like `like`, with the numbers of `stored`.
+        A tree like `like`, with the numbers of `stored`. A state of "adaptive" stays one, also
+        where the default method of `like` has become "multipliers".
 
     Raises:
         ValueError: If `stored` is from a newer release, or from another problem or method.
@@ -42,7 +43,8 @@ def upgrade_state(stored: Any, like: Any) -> Any:
         >>> print(minimize(loss, x0, state=state, max_evals=2).nfev)
         7
     """
-    found = _by_path(_migrate(records.plain(stored)))
+    migrated = _migrate(records.plain(stored))
+    found, like = _by_path(migrated), _with_stored_methods(like, migrated)
     wanted = _by_path(like)
     if missing := wanted.keys() - found.keys():
         raise _mismatch(f"it has no {_show(min(missing))}")
@@ -62,13 +64,30 @@ def _migrate(tree: Any) -> Any:
     return {key: _migrate(part) for key, part in tree.items()}
 
 
+def _with_stored_methods(like: Any, stored: Any) -> Any:
+    """Where "auto" now takes the multipliers, a stored bundle keeps its own form."""
+
+    def replace(path: Any, fresh: Any) -> Any:
+        if not migrations.is_solver(fresh) or "rounding" not in records.plain(fresh["memory"]):
+            return fresh
+        old = stored
+        for name in _names(path):
+            old = old.get(name) if isinstance(old, dict) else None
+        if not migrations.is_solver(old) or "bundle" not in old["memory"]:
+            return fresh
+        shared = {name: fresh[name] for name in ("trial", "best", "best_height")}
+        return records.build_solver(jax.tree.map(jnp.asarray, old))._replace(**shared)
+
+    return jax.tree.map_with_path(replace, like, is_leaf=migrations.is_solver)
+
+
 def _by_path(tree: Any) -> dict[Path, Any]:
     """The leaves, by paths that are the same in every container."""
+    return {_names(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
 
-    def name(key: Any) -> str:
-        return jax.tree_util.keystr((key,), simple=True)
 
-    return {tuple(map(name, path)): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+def _names(path: Any) -> Path:
+    return tuple(jax.tree_util.keystr((key,), simple=True) for key in path)
 
 
 def _fit(leaf: Any, like: Any, path: Path) -> Any:

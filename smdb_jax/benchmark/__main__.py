@@ -34,7 +34,17 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def _parser() -> argparse.ArgumentParser:
-    from smdb_jax.benchmark import comparison, minibatch, paper, picture, speed, trust
+    from smdb_jax.benchmark import (
+        comparison,
+        large,
+        large_suite,
+        minibatch,
+        paper,
+        picture,
+        scale,
+        speed,
+        trust,
+    )
 
     parser = argparse.ArgumentParser(prog="python -m smdb_jax.benchmark", allow_abbrev=False)
     commands = parser.add_subparsers(dest="benchmark", required=True)
@@ -64,7 +74,7 @@ def _parser() -> argparse.ArgumentParser:
 
     add = command("paper", paper)
     add("--sizes", nargs="+", type=_whole(2), default=[1000], help="variables, such as 1e3 1e6")
-    add("--methods", **methods)
+    add("--methods", **several(paper.METHODS, "the methods", type=str.lower))
     add("--problems", dest="numbers", **several(range(1, 11), "their numbers", type=int))
     add("--starts", type=_whole(1), default=10, help="the standard start and random ones")
     add("--max-evals", **budget)
@@ -73,9 +83,22 @@ def _parser() -> argparse.ArgumentParser:
 
     add = command("peers", comparison)
     add("--problems", dest="names", **several(comparison.PROBLEMS, "their names"))
-    add("--solvers", **several(comparison.SOLVERS, "ours, optax's two, SciPy's and optimistix's"))
+    solvers = several(["auto", *comparison.SOLVERS], "ours, optax's, SciPy's and optimistix's")
+    add("--solvers", **solvers | {"default": list(comparison.SOLVERS)})
     add("--max-evals", **budget)
     add("--out", **out)
+
+    method = {"choices": ["auto", *METHODS], "type": str.lower, "default": "auto"}
+    seed = {"type": _whole(0), "default": 0, "help": "of the problems"}
+
+    add = command("large", large)
+    add("--problems", dest="names", **several(large_suite.PROBLEMS, "their names"))
+    add("--precisions", **several(large.PRECISIONS, "the dtypes"))
+    add("--seed", **seed)
+    add("--method", help="the method", **method)
+
+    add = command("scale", scale)
+    add("--problems", dest="names", **several(scale.SIZES, "their names"))
 
     add = command("picture", picture)
     add("--out", **out)
@@ -94,8 +117,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--families", **several(trust.FAMILIES, "the kinds of problem"))
     add("--precisions", **several(trust.SOLVED, "the dtypes"))
-    add("--seed", type=_whole(0), default=0, help="of the problems")
-    add("--method", choices=METHODS, type=str.lower, default="adaptive", help="the method")
+    add("--seed", **seed)
+    add("--method", help="the method", **method)
 
     add = command("minibatch", minibatch)
     add("--seeds", type=_whole(1), default=3, help="runs for each learning rate")

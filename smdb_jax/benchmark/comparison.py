@@ -10,12 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smdb_jax._drivers import solve_loop
-from smdb_jax._problem import tracing
+from smdb_jax._drivers import choice, solve_loop
+from smdb_jax._problem import checks, tracing
 from smdb_jax._problem.layout import Layout
 from smdb_jax.benchmark import markdown, peers, suite, timing
 from smdb_jax.benchmark.results import Record, Results
-from smdb_jax.methods import Adaptive
 from smdb_jax.problems import Problem, relative_error
 
 SOLVERS = ("adaptive", "lbfgs", "adam", "lbfgsb", "bfgs")
@@ -71,16 +70,19 @@ def attempts_of(solver: str, problem: Problem, length: int) -> list[Attempt]:
     fun, x0 = problem.fun, jnp.asarray(problem.x0)
     if solver == "lbfgsb":
         return [functools.partial(peers.lbfgsb, jax.jit(jax.value_and_grad(fun)), x0)]
-    loop: Any = _adaptive if solver == "adaptive" else getattr(peers, solver)
+    loop: Any = getattr(peers, solver, None) or functools.partial(_ours, solver)
     program = jax.jit(lambda x0, budget, **rate: loop(fun, x0, budget, length, **rate))
     rates = [{"rate": rate} for rate in _ADAM_RATES] if solver == "adam" else [{}]
     return [functools.partial(program, x0, **rate) for rate in rates]
 
 
-def _adaptive(fun: peers.Objective, x0: Array, budget: Array, length: int) -> tuple[Array, Array]:
+def _ours(
+    method: str, fun: peers.Objective, x0: Array, budget: Array, length: int
+) -> tuple[Array, Array]:
     """`minimize` with a history of fixed length, so that a smaller budget needs no new program."""
     objective, operands = tracing.trace(fun, x0, (), {})
-    plan = solve_loop.Plan(objective, Layout.of(x0), Adaptive(), length)
+    rule = choice.choose(checks.as_method(method), objective, Layout.of(x0))
+    plan = solve_loop.Plan(objective, Layout.of(x0), rule, length)
     inputs = solve_loop.Inputs(operands, None, 1e-8, jnp.asarray(budget, jnp.int32))
     run = solve_loop.advance(plan, solve_loop.begin(plan, x0, inputs), inputs, inputs.max_evals)
     assert run.history is not None

@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array, lax
 
 from smdb_jax import problems
-from smdb_jax._core import machine
+from smdb_jax._core import contract, machine
 from smdb_jax._core.state import SolverState, is_running
-from smdb_jax._problem import box, checks
+from smdb_jax._problem import box
 from smdb_jax._problem.layout import Layout
 from smdb_jax.benchmark import markdown, profiles, timing
 from smdb_jax.benchmark.published import EVALUATIONS
@@ -21,6 +21,11 @@ from smdb_jax.benchmark.results import Record, Results
 
 SOLVED, INACCURATE = 1e-3, 1e-2
 _FIELDS = {"error": float | int, "evaluations": int, "seconds": float | int}
+
+# The loop here runs the bundle machine by itself.
+METHODS = {
+    name: kind for name, kind in contract.METHODS.items() if issubclass(kind, contract.Method)
+}
 
 
 def run(
@@ -78,7 +83,7 @@ def _perform(run: Record) -> Record:
 @functools.lru_cache(maxsize=1)
 def _programs(name: str, n: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
     """The loop of `minimize`, but with a stop at a known value and all ten problems in one."""
-    method, x = checks.as_method(name), jnp.zeros(n)
+    method, x = METHODS[name](), jnp.zeros(n)
     setting = box.make_setting(Layout.of(x), None, None, x.dtype)
     oracles = [jax.value_and_grad(problems.paper(number, 2).fun) for number in range(1, 11)]
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from smdb_jax import Status, minimize
+from smdb_jax._core.contract import METHODS
 from smdb_jax.benchmark import markdown
 from smdb_jax.benchmark.families import FAMILIES, error, loss
 
@@ -37,7 +38,7 @@ def verdicts(
     sizes: Sequence[int],
     each: int,
     seed: int,
-    method: str = "adaptive",
+    method: str = "auto",
     families: Sequence[str] = tuple(FAMILIES),
     precisions: Sequence[str] = tuple(SOLVED),
 ) -> Iterator[Verdict]:
@@ -47,7 +48,7 @@ def verdicts(
         for number in range(max(1, round(each * min(1, _FULL_SHARE / n) ** 0.5))):
             rng = np.random.default_rng([seed, n, list(FAMILIES).index(family), number])
             draw = FAMILIES[family](rng, n, is_double)
-            if draw.bounds is not None and method != "adaptive":
+            if draw.bounds is not None and method in METHODS and not METHODS[method]._takes_bounds:
                 continue
             with jax.enable_x64(is_double):
                 result = minimize(loss, draw.x0, (draw.data,), method=method, bounds=draw.bounds)

@@ -28,6 +28,10 @@ def allocate(point: Vector, size: int) -> Pairs:
     return Pairs(s=stack, u=stack, stored=counter())
 
 
+def length(pairs: Pairs) -> int:
+    return len(pairs.s[0])
+
+
 def clear(pairs: Pairs) -> Pairs:
     return pairs._replace(stored=jnp.zeros_like(pairs.stored))
 

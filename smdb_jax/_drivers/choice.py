@@ -1,0 +1,36 @@
+"""Which method runs: the rule of "auto", and the way out for a program that cannot be read."""
+
+from smdb_jax._adaptive.method import FEWEST_CUTS, FULL_BUNDLE_LIMIT, Adaptive
+from smdb_jax._core.contract import METHODS, Options
+from smdb_jax._core.state import SolverState
+from smdb_jax._kinks import census
+from smdb_jax._kinks.method import Multipliers
+from smdb_jax._problem.layout import Layout
+from smdb_jax._problem.tracing import Objective
+
+
+def choose(asked: Options | None, objective: Objective | None, layout: Layout) -> Options:
+    """The method for a new solve. `asked` is None for "auto"."""
+    if asked is not None and not isinstance(asked, Multipliers):
+        return asked
+    if objective is None or (asked is None and layout.size <= FULL_BUNDLE_LIMIT):
+        return Adaptive()
+    if (reading := objective.reading) is None or layout.is_coarse:
+        return Adaptive()
+    return asked or (Multipliers() if census.sure_kinks(reading) > FEWEST_CUTS else Adaptive())
+
+
+def resume(
+    asked: Options | None, solver: SolverState, objective: Objective | None, layout: Layout
+) -> Options:
+    """The method for a solve that goes on. If nothing is asked for, the one that made the state."""
+    if asked is not None:
+        return choose(asked, objective, layout)
+    makers = (kind._that_made(solver.memory) for kind in METHODS.values())
+    return choose(next(filter(None, makers), Adaptive()), objective, layout)
+
+
+def may_restart(solver: SolverState, method: Options) -> bool:
+    """Whether "auto" can have made the state, and could as well have taken `method`."""
+    is_default = method == Adaptive() or isinstance(method, Multipliers)
+    return is_default and Multipliers._that_made(solver.memory) is not None

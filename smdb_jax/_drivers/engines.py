@@ -1,0 +1,174 @@
+"""What joins an objective to a machine, so that every driver runs every method alike.
+
+A solve passes through an engine's stages in order. Each has a loop of its own, so that no
+evaluation pays for two, and a bare call compiles a later stage only if it gets there.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smdb_jax._adaptive.method import Adaptive
+from smdb_jax._core import machine
+from smdb_jax._core.contract import Method, Options
+from smdb_jax._core.control import choose, count, counter, when
+from smdb_jax._core.setting import Box, Setting
+from smdb_jax._core.state import SolverState
+from smdb_jax._core.status import Status
+from smdb_jax._core.vectors import Vector
+from smdb_jax._kinks import last_word, pinning, rounds
+from smdb_jax._kinks import machine as kinks_machine
+from smdb_jax._kinks import memory as kinks_memory
+from smdb_jax._kinks.method import Multipliers
+from smdb_jax._kinks.reading import Reading
+from smdb_jax._kinks.relaxation import Relaxation
+from smdb_jax._problem.layout import Layout
+from smdb_jax._problem.tracing import Objective
+
+# Takes f or F as a function of the operands, and gives its gradient in those that are tracked.
+Differentiate = Callable[[Callable[[list[Any]], Array]], Vector]
+_LAST_WORD = Adaptive()
+
+
+class Outcome(NamedTuple):
+    solver: SolverState
+    value: Array
+    aux: Any
+    gradient: Vector | None  # of f, if the stage computes it
+
+
+def _untracked(_: Any) -> Vector:
+    return ()
+
+
+@dataclasses.dataclass(frozen=True)
+class BundleEngine:
+    objective: Objective
+    layout: Layout
+    method: Method
+    operands: list[Any]
+    setting: Setting
+    differentiate: Differentiate = _untracked
+
+    stages = 1
+
+    def init(self, point: Vector, sensitivity: Vector = ()) -> SolverState:
+        return machine.init(point, self.method, self.setting, sensitivity)
+
+    def stage_of(self, solver: SolverState) -> Array:
+        return counter()
+
+    def step(self, solver: SolverState, stage: int) -> Outcome:
+        """Evaluate the trial point, and name the next."""
+        return self._step_by(machine.step, solver)
+
+    def reopen(self, solver: SolverState) -> SolverState:
+        return machine.reopen(solver, self.setting)
+
+    def sensitivity(self, solver: SolverState) -> Vector:
+        """The gradient of the minimum in the tracked operands."""
+        return self.method._sensitivity(solver.memory)
+
+    def forces(self, solver: SolverState) -> Box:
+        """The gradient of the minimum in the two bounds."""
+        return machine.multipliers(solver, self.method, self.setting)
+
+    def _step_by(self, step: Callable[..., SolverState], solver: SolverState) -> Outcome:
+        x = self.layout.unpack(solver.trial)
+        value, aux, gradient = self.objective.evaluate(self.operands, x)
+        gradient = self.layout.pack_gradient(gradient)
+        sensitivity = self.differentiate(lambda operands: self.objective.value(operands, x)[0])
+        solver = step(solver, value, gradient, self.method, self.setting, sensitivity)
+        return Outcome(solver, value, aux, gradient)
+
+
+@dataclasses.dataclass(frozen=True)
+class KinkEngine:
+    """The multipliers and then, if the program leaves a doubt, the bundle method."""
+
+    method: Multipliers
+    reading: Reading
+    bundle: BundleEngine
+
+    @property
+    def stages(self) -> int:
+        return 1 + self.reading.may_err
+
+    def init(self, point: Vector, sensitivity: Vector = ()) -> SolverState:
+        solver, doubts = self.bundle.init(point, sensitivity), self.reading.may_err
+        own = last_word.allocate(solver) if doubts else ()
+        memory = kinks_memory.allocate(
+            solver.trial, self._relaxation().first_rounding(solver.trial), self.method, own
+        )
+        unused = () if doubts else ("centre", "axes", "log", "review", "audit")
+        return solver._replace(memory=memory, **dict.fromkeys(unused, ()))
+
+    def stage_of(self, solver: SolverState) -> Array:
+        return count(last_word.is_on(solver))
+
+    def step(self, solver: SolverState, stage: int) -> Outcome:
+        own = self.bundle
+        if stage == 1:
+            return own._step_by(last_word.step, solver)
+        # The best point is judged by the user's own program, which XLA merges with F where it can.
+        value, (aux, _) = own.objective.value(own.operands, own.layout.unpack(solver.trial))
+        relaxation = self._relaxation()
+        evaluation = relaxation.evaluate(solver.trial, solver.memory.rounding)
+        solver = kinks_machine.step(solver, value, evaluation, relaxation, own.setting)
+        if self.reading.may_err:
+            solver = last_word.hand_over(solver, self.reading, own.method, own.setting)
+        return Outcome(solver, value, aux, None)
+
+    def reopen(self, solver: SolverState) -> SolverState:
+        return when(solver.status == Status.CONVERGED.value, rounds.reopen, solver)
+
+    def sensitivity(self, solver: SolverState) -> Vector:
+        point, rounding = solver.memory.search.centre.point, solver.memory.rounding
+        own = self.bundle.differentiate(
+            lambda operands: self._relaxation(operands).height(point, rounding)
+        )
+        return self._or_last_word(solver, own, self.bundle.sensitivity)
+
+    def forces(self, solver: SolverState) -> Box:
+        assert self.bundle.setting.box is not None
+        own = pinning.forces(solver.memory.search.centre, self.bundle.setting.box)
+        return self._or_last_word(solver, own, self.bundle.forces)
+
+    def _or_last_word(self, solver: SolverState, own: Any, other: Callable[..., Any]) -> Any:
+        if not self.reading.may_err:
+            return own
+        return choose(last_word.has_decided(solver), other(last_word.as_bundle(solver)), own)
+
+    def _relaxation(self, operands: list[Any] | None = None) -> Relaxation:
+        operands = self.bundle.operands if operands is None else operands
+        return relax(self.reading, self.bundle.layout, operands)
+
+
+Engine = BundleEngine | KinkEngine
+
+
+def make(
+    objective: Objective,
+    layout: Layout,
+    method: Options,
+    operands: list[Any],
+    setting: Setting,
+    differentiate: Differentiate = _untracked,
+) -> Engine:
+    if isinstance(method, Method):
+        return BundleEngine(objective, layout, method, operands, setting, differentiate)
+    assert isinstance(method, Multipliers)
+    assert objective.reading is not None
+    bundle = BundleEngine(objective, layout, _LAST_WORD, operands, setting, differentiate)
+    return KinkEngine(method, objective.reading, bundle)
+
+
+def relax(reading: Reading, layout: Layout, operands: list[Any]) -> Relaxation:
+    def inputs(point: Vector) -> list[Array]:
+        return [*map(jnp.asarray, operands), *jax.tree.leaves(layout.unpack(point))]
+
+    return Relaxation(reading, inputs)

@@ -1,0 +1,72 @@
+"""How many kinks a program surely has, as far as its text can tell."""
+
+import math
+from collections.abc import Iterator
+
+from smdb_jax._kinks import operations
+from smdb_jax._kinks.graph import Block, Node, Value
+from smdb_jax._kinks.reading import Reading
+from smdb_jax._kinks.sites import Pair
+
+_REDUCTIONS = ("reduce_max", "reduce_min", "reduce_sum", "slice", "dynamic_slice", "top_k")
+
+
+def sure_kinks(reading: Reading) -> int:
+    """Those that enter f linearly, less those that may cancel as Huber's do.
+
+    A kink can cancel against another on the same array that enters f through a curve, or inside
+    a `where` between curves.
+    """
+    roots = _roots(reading.block)
+    doubtful = {
+        roots[value]
+        for node, site in reading.sites.items()
+        if node in reading.bent
+        or (isinstance(site, Pair) and site.is_guess and _bends(site, roots))
+        for value in site.needs
+        if value.is_moving
+    }
+    return sum(
+        turns * _kinks(node, reading)
+        for node, turns in _repeated(reading.block, 1)
+        if node in reading.sites
+        and not any(v.is_moving and roots[v] in doubtful for v in reading.sites[node].needs)
+    )
+
+
+def _kinks(node: Node, reading: Reading) -> int:
+    """A maximum of many counts as many; a norm counts once."""
+    counted = reading.sites[node].needs[0] if node.name in _REDUCTIONS else node.outputs[0]
+    return math.prod(counted.aval.shape)
+
+
+def _repeated(block: Block, turns: int) -> Iterator[tuple[Node, int]]:
+    for node in block.nodes:
+        yield node, turns
+        for inner in node.blocks:
+            yield from _repeated(inner, turns * node.params.get("length", 1))
+
+
+def _roots(block: Block) -> dict[Value, Value]:
+    """For each value that moves, the earliest that it follows from entry by entry."""
+    roots = {value: value for value in block.inputs}
+    for node in block.nodes:
+        for inner in node.blocks:
+            roots |= _roots(inner)
+        own = {roots[value] for value in node.inputs if value.is_moving}
+        follows = len(own) == 1 and operations.is_entrywise(node)
+        roots |= {value: next(iter(own)) if follows else value for value in node.outputs}
+    return roots
+
+
+def _bends(site: Pair, roots: dict[Value, Value]) -> bool:
+    """Whether an option is a curved function of its root."""
+    waiting, seen = list(site.needs), set()
+    while waiting:
+        value = waiting.pop()
+        if value.is_moving and value not in seen and roots[value] is not value and value.node:
+            seen.add(value)
+            if operations.is_curved(value.node):
+                return True
+            waiting += value.node.inputs
+    return False

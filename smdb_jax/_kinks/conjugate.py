@@ -1,0 +1,71 @@
+"""Conjugate gradients on products with the Hessian of F."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from smdb_jax._core import vectors
+from smdb_jax._core.control import count, counter, divide, flag, loop
+from smdb_jax._core.vectors import Vector
+from smdb_jax._kinks.metric import Operator
+
+_RESIDUAL = 1e-2  # of the decrease found; with a smaller residual a step is good enough
+_LATE_SHARE = 0.1  # of that decrease, which the latter half of the products may have brought
+
+
+class Effort(NamedTuple):
+    """How far to look while the decrease found is still small. A valley hides in the residual."""
+
+    depth: float  # the share of a small gain to which the residual must fall
+    patience: int  # or else the products after which a decrease that has stopped growing is all
+    most: int
+
+
+class _Iterate(NamedTuple):
+    step: Vector
+    residual: Vector
+    heading: Vector
+    energy: Array  # the residual's square, by the preconditioner
+    decrement: Array  # twice the decrease that the step promises
+    halfway: Array  # the decrement at the last power of two of the products
+    products: Array
+    is_over: Array
+
+
+def solve(
+    product: Operator, base: Operator, gradient: Vector, small: Array, effort: Effort
+) -> tuple[Vector, Array]:
+    """Return Newton's step and the products used. `base` is the preconditioner."""
+
+    def turn(old: _Iterate) -> _Iterate:
+        turned = base(old.residual)
+        energy = vectors.dot(old.residual, turned)
+        heading = vectors.add_scaled(turned, divide(energy, old.energy), old.heading)
+        bent = product(heading)
+        bend, used, is_first = vectors.dot(heading, bent), old.products + 1, old.products == 0
+        is_curved = (bend > 0) & jnp.isfinite(bend)
+        # Where F does not curve up, the preconditioner's own step is the best guess.
+        length = jnp.where(is_curved, divide(energy, bend), count(is_first).astype(bend.dtype))
+        decrement = old.decrement + length * energy
+
+        is_large, is_checked = decrement > small, (used & old.products) == 0
+        is_solved = energy <= jnp.where(is_large, _RESIDUAL * decrement, effort.depth * small)
+        has_levelled = is_checked & (decrement - old.halfway <= _LATE_SHARE * decrement)
+        is_over = (is_solved & ~is_first) | (has_levelled & (used >= effort.patience))
+        return _Iterate(
+            step=vectors.add_scaled(old.step, length, heading),
+            residual=vectors.add_scaled(old.residual, -length, bent),
+            heading=heading,
+            energy=energy,
+            decrement=decrement,
+            halfway=jnp.where(is_checked, decrement, old.halfway),
+            products=used,
+            is_over=is_over | ~is_curved | (used >= effort.most),
+        )
+
+    zeros, zero = vectors.full_like(gradient, 0), jnp.zeros_like(small)
+    residual = vectors.each(jnp.negative, gradient)
+    start = _Iterate(zeros, residual, zeros, zero, zero, zero, counter(), flag())
+    end = loop(lambda iterate: ~iterate.is_over, turn, start)
+    return end.step, end.products

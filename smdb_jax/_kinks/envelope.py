@@ -1,0 +1,102 @@
+"""One site, rounded off: the maximum of p . z - width / 2 |p - multiplier|^2 over its set."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from smdb_jax._core import probe, vectors
+from smdb_jax._core.control import divide
+from smdb_jax._kinks.sets import Interval, Parts, Set
+from smdb_jax._kinks.sites import Pair, Read, Site
+
+_SHARES = Interval(0)  # of the first of two options
+_TIE_ROUNDINGS = 8  # options this close say nothing of what a `where` picks
+_TILT = 1e-2  # of a first multiplier, off its centre, so that a symmetric saddle does not hold x
+
+
+class Given(NamedTuple):
+    """What a site is rounded with."""
+
+    multiplier: Parts  # lambda
+    tap: Array  # zeros added to the output; the gradient in them is each kink's weight in f
+
+
+class Found(NamedTuple):
+    """What a site reports. Most fields have one entry for each kink."""
+
+    multiplier: Parts  # p
+    move: Array  # width / 2 |p - lambda|^2
+    size: Array  # the scale of p . z
+    mass: Array  # the scale of |p - lambda|^2
+    usage: Array  # one number: the largest share of its set that a multiplier uses
+
+
+class Seen(NamedTuple):
+    """What a site looks like in the exact program."""
+
+    multiplier: Parts  # to start with
+    size: Array
+    surprises: Array  # whether it picked the smaller somewhere, and whether the larger
+
+
+def look(site: Site, read: Read) -> Seen:
+    own, z = _kinks(site, read)
+    surprises = jnp.zeros(2, bool)
+    if isinstance(site, Pair) and callable(site.picks):
+        first, second = site.options(read)
+        lead = jnp.where(site.picks(read), z[0], -z[0])
+        tie = _TIE_ROUNDINGS * jnp.finfo(lead.dtype).eps * (jnp.abs(first) + jnp.abs(second))
+        surprises = jnp.stack([jnp.any(lead < -tie), jnp.any(lead > tie)])
+    zeros = vectors.full_like(z, 0)
+    centre, tilt = own.centre(zeros), probe.uphill(zeros)
+    squares = jnp.sum(own.dot(tilt, tilt)), jnp.sum(0 * own.dot(tilt, tilt) + own.mass(centre))
+    start = vectors.add_scaled(centre, _TILT * jnp.sqrt(divide(squares[1], squares[0])), tilt)
+    return Seen(start, own.spread(z), surprises)
+
+
+def round_off(
+    site: Site, read: Read, given: Given, width: Array, sense: Array, is_curved: bool
+) -> tuple[Array, Found]:
+    """The site's output. Its gradient is right, and if `is_curved` it has Newton's curvature too.
+
+    `sense` is 1 while a `where` counts as a maximum, -1 as a minimum, and 0 as neither.
+    """
+    own, z = _kinks(site, read)
+    width = width.astype(z[0].dtype)
+    sign: Array | int = 1
+    if isinstance(site, Pair):
+        sign = sense.astype(width.dtype) if callable(site.picks) else site.picks
+    fixed = lax.stop_gradient(z)
+    p, form = own.project(given.multiplier, vectors.each(lambda v: sign * v, fixed), width)
+    shift = vectors.subtract(p, given.multiplier)
+    move = width / 2 * own.dot(shift, shift) * sign**2
+    mass = jnp.zeros_like(move) + own.mass(given.multiplier)
+    found = Found(
+        p,
+        move,
+        jnp.sqrt(mass) * own.spread(fixed),
+        mass,
+        jnp.max(jnp.asarray(own.usage(p), move.dtype)),
+    )
+
+    z = vectors.each(lambda v: jnp.where(v == -jnp.inf, 0, v), z)  # a masked entry
+    rounding = given.tap - sign * move
+    if is_curved:
+        rounding += sign * form(vectors.subtract(z, lax.stop_gradient(z))) / (2 * width)
+    if not isinstance(site, Pair):
+        return site.finish(own.dot(p, z) + rounding), found
+
+    first, second = site.options(read)
+    is_kink = jnp.isfinite(first - second) & (sign != 0)
+    picks_first = site.picks(read) if callable(site.picks) else sign * first >= sign * second
+    plain = jnp.where(picks_first, first, second)
+    first, second = (jnp.where(is_kink, option, 0) for option in (first, second))
+    return jnp.where(is_kink, p[0] * first + (1 - p[0]) * second + rounding, plain), found
+
+
+def _kinks(site: Site, read: Read) -> tuple[Set, Parts]:
+    if not isinstance(site, Pair):
+        return site.kinks(read)
+    lead = jnp.subtract(*site.options(read))
+    return _SHARES, (jnp.where(jnp.isfinite(lead), lead, 0),)

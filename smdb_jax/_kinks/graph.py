@@ -1,0 +1,214 @@
+"""A jaxpr as a graph in which kinks can be looked for.
+
+Calls are inlined and equal operations merged, so that a kink looks the same however the program is
+divided. Only `scan`, `cond` and `checkpoint` keep blocks of their own.
+"""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax.extend.core
+import numpy as np
+from jax import lax
+
+_CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "closed_call": "call_jaxpr", "call": "call_jaxpr"}
+CHECKPOINTS = ("checkpoint", "remat", "remat2")
+_PRINTS = ("debug_callback", "debug_print")
+_WHOLE_FUNCTIONS = ("hypot",)  # its steps are full of kinks that cancel
+RESHAPES = ("broadcast_in_dim", "convert_element_type", "copy", "reshape", "squeeze")
+_INDEX_ARITHMETIC: dict[str, Callable[..., Any]] = {
+    "add": lambda a, b: a + b,
+    "lt": lambda a, b: a < b,
+    "select_n": lambda which, *cases: cases[int(which)],
+}
+
+
+class Unreadable(Exception):
+    """The program must go to the bundle method."""
+
+
+@dataclasses.dataclass(eq=False)
+class Value:
+    aval: Any
+    is_moving: bool = False  # it depends on the variables
+    node: "Node | None" = None  # that computes it
+    constant: Any = None
+
+    def made_by(self, *names: str) -> "Node | None":
+        return self.node if self.node is not None and self.node.name in names else None
+
+
+@dataclasses.dataclass(eq=False)
+class Node:
+    name: str
+    inputs: tuple[Value, ...]
+    params: dict[str, Any]
+    apply: Callable[..., Sequence[Any]]
+    blocks: tuple["Block", ...] = ()
+    outputs: tuple[Value, ...] = ()
+
+    @property
+    def is_moving(self) -> bool:
+        return any(value.is_moving for value in self.inputs)
+
+
+class Block(NamedTuple):
+    inputs: list[Value]
+    nodes: list[Node]
+    outputs: list[Value]
+
+
+def build(jaxpr: Any, moving: Sequence[bool]) -> Block:
+    """The graph of a jaxpr. If that is open, its constants are the first inputs."""
+    jaxpr, constants = _opened(jaxpr)
+    variables = [*jaxpr.constvars, *jaxpr.invars][len(constants) :]
+    inputs = [Value(v.aval, flag) for v, flag in zip(variables, moving, strict=True)]
+    builder = _Builder()
+    return Block(inputs, builder.nodes, builder.inline(jaxpr, constants, inputs))
+
+
+def all_nodes(blocks: Sequence[Block]) -> Iterator[Node]:
+    for block in blocks:
+        for node in block.nodes:
+            yield node
+            yield from all_nodes(node.blocks)
+
+
+def inner_names(params: dict[str, Any]) -> set[str]:
+    """The operations in the programs that these parameters hold, at any depth."""
+    names: set[str] = set()
+    for entry in params.values():
+        for item in entry if isinstance(entry, tuple) else (entry,):
+            for equation in getattr(getattr(item, "jaxpr", item), "eqns", ()):
+                names |= {equation.primitive.name} | inner_names(equation.params)
+    return names
+
+
+def number(value: Value) -> Any:
+    """The one number that fills `value`, if the program itself spells it; otherwise None."""
+    node = value.node
+    if node is None:
+        is_known = isinstance(value.constant, np.ndarray) and value.constant.size == 1
+        return value.constant.item() if is_known else None
+    if value.is_moving or node.name not in (*RESHAPES, *_INDEX_ARITHMETIC):
+        return None
+    numbers = [number(operand) for operand in node.inputs]
+    if None in numbers:
+        return None
+    return numbers[0] if node.name in RESHAPES else _INDEX_ARITHMETIC[node.name](*numbers)
+
+
+def unshaped(value: Value) -> Value:
+    """`value` before any change of shape or dtype."""
+    while node := value.made_by(*RESHAPES):
+        value = node.inputs[0]
+    return value
+
+
+def type_of(value: Value) -> jax.ShapeDtypeStruct:
+    aval = value.aval
+    sharding = None if aval.sharding.mesh.empty else aval.sharding
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, sharding=sharding)
+
+
+def zeros(value: Value) -> jax.Array:
+    kind = type_of(value)
+    return lax.full(kind.shape, 0, kind.dtype, sharding=kind.sharding)
+
+
+class _Builder:
+    def __init__(self) -> None:
+        self.nodes: list[Node] = []
+        self._known: dict[Any, Any] = {}
+
+    def inline(self, jaxpr: Any, constants: Sequence[Any], inputs: list[Value]) -> list[Value]:
+        fixed = [
+            Value(v.aval, constant=c) for v, c in zip(jaxpr.constvars, constants, strict=False)
+        ]
+        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*fixed, *inputs], strict=True))
+
+        def read(atom: Any) -> Value:
+            if not isinstance(atom, jax.extend.core.Literal):
+                return values[atom]
+            aval: Any = atom.aval
+            constant = np.asarray(atom.val, aval.dtype)
+            key = (constant.dtype, constant.shape, constant.tobytes())
+            return self._known.setdefault(key, Value(aval, constant=constant))
+
+        for equation in jaxpr.eqns:
+            if equation.primitive.name not in _PRINTS:
+                outputs = self._add(equation, [*map(read, equation.invars)])
+                values.update(zip(equation.outvars, outputs, strict=True))
+        return [*map(read, jaxpr.outvars)]
+
+    def _add(self, equation: Any, inputs: list[Value]) -> Sequence[Value]:
+        name, params = equation.primitive.name, equation.params
+        avals = [variable.aval for variable in equation.outvars]
+        if name in _CALLS and params.get("name") in _WHOLE_FUNCTIONS:
+            name = params["name"]
+        elif name in _CALLS:
+            return self.inline(*_opened(params[_CALLS[name]]), inputs)
+        elif name == "custom_jvp_call" and _is_clip(params):
+            return self.inline(*_opened(params["call_jaxpr"]), inputs)
+        elif name == "clamp":
+            low, middle, high = inputs
+            (raised,) = self._node(Node("max", (low, middle), {}, lambda *x: [lax.max(*x)]), avals)
+            return self._node(Node("min", (raised, high), {}, lambda *x: [lax.min(*x)]), avals)
+
+        node = Node(name, tuple(inputs), params, functools.partial(_bind, equation))
+        node.blocks, moving = _blocks(node)
+        if equation.effects and not node.blocks:
+            raise Unreadable(f"{name} has a side effect")
+        return self._node(node, avals, moving)
+
+    def _node(self, node: Node, avals: list[Any], moving: Any = None) -> tuple[Value, ...]:
+        key: Any = (node.name, node.inputs, *node.params.items())
+        with contextlib.suppress(TypeError):  # a parameter that has no hash only stops the merging
+            node = self._known.setdefault(key, node)
+        if not node.outputs:
+            moving = moving or [node.is_moving] * len(avals)
+            pairs = zip(avals, moving, strict=True)
+            node.outputs = tuple(Value(aval, flag, node) for aval, flag in pairs)
+            self.nodes.append(node)
+        return node.outputs
+
+
+def _blocks(node: Node) -> tuple[tuple[Block, ...], list[bool] | None]:
+    """The blocks inside a node, and which of its outputs move."""
+    moving, params = [value.is_moving for value in node.inputs], node.params
+    if node.name == "cond":
+        blocks = tuple(build(branch, moving[1:]) for branch in params["branches"])
+        outputs = zip(*(block.outputs for block in blocks), strict=True)
+        return blocks, [moving[0] or any(v.is_moving for v in values) for values in outputs]
+    if node.name not in ("scan", *CHECKPOINTS):
+        return (), None
+    first, carried = params.get("num_consts", 0), params["num_carry"] if node.name == "scan" else 0
+    while True:  # what moves after one turn moves in the next
+        block = build(params["jaxpr"], moving)
+        after = [value.is_moving for value in block.outputs]
+        carry = [a or b for a, b in zip(moving[first:], after[:carried], strict=False)]
+        if carry == moving[first : first + carried]:
+            return (block,), [*carry, *after[carried:]]
+        moving[first : first + carried] = carry
+
+
+def _is_clip(params: dict[str, Any]) -> bool:
+    """True of `relu`, whose rule only picks a slope at the kink. Other rules are respected."""
+    names = inner_names(params) - {*_CALLS, *RESHAPES}
+    return bool(names) and names <= {"max", "min", "clamp"}
+
+
+def _opened(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
+    return (jaxpr.jaxpr, jaxpr.consts) if hasattr(jaxpr, "consts") else (jaxpr, ())
+
+
+def _bind(equation: Any, *operands: Any) -> Sequence[Any]:
+    primitive = equation.primitive
+    params = primitive.get_bind_params(equation.params)
+    functions, params = params if isinstance(params, tuple) else ((), params)  # before JAX 0.10
+    with equation.ctx.manager:
+        outputs = primitive.bind(*functions, *operands, **params)
+    return outputs if primitive.multiple_results else [outputs]

@@ -1,0 +1,141 @@
+"""Newton's direction on F, and what it leaves behind for the quasi-Newton steps.
+
+It serves where those are slow, and before every success, since it sees a narrow valley that they do
+not. Up to a limit the Hessian itself preconditions the conjugate gradients, which then only undo
+its damping and rounding. Above the limit a diagonal does, in balanced axes.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from smdb_jax._core import axes, vectors
+from smdb_jax._core.contract import Centre
+from smdb_jax._core.control import choose, counter, when
+from smdb_jax._core.setting import Box
+from smdb_jax._core.vectors import Vector
+from smdb_jax._kinks import balance, conjugate, dense, metric, pinning
+from smdb_jax._kinks.metric import Metric, Operator
+from smdb_jax._stored import records
+
+_FIRST_DAMPING = 1e-6
+_LEAST_DAMPING = 10  # roundings
+_RELIEF = 0.2  # of the damping, from one Hessian to the next
+_WITH_MATRIX = conjugate.Effort(depth=1e-3, patience=16, most=32)
+_WITH_DIAGONAL = conjugate.Effort(depth=1e-6, patience=128, most=1024)
+
+
+@records.stored
+class Curvature(NamedTuple):
+    inverse_factor: Any  # W of `dense.factor`, or () above the limit
+    axes: Any  # those of `balance`, or () up to the limit
+    units: Vector  # likewise; ones up to the limit
+    damping: Array
+    solves: Array  # each with a Hessian, if there is a matrix
+    products: Array  # besides those of the Hessians
+
+    @property
+    def is_dense(self) -> bool:
+        return not isinstance(self.inverse_factor, tuple)
+
+
+class Task(NamedTuple):
+    centre: Centre
+    product: Operator  # with the Hessian there
+    largest_array: int  # that a product holds
+    box: Box | None
+    aim: Array  # what a step should promise where nothing is known of the curvature
+    small: Array  # a gain that counts as none
+
+
+def allocate(point: Vector, dense_limit: int) -> Curvature:
+    n, dtype = vectors.size(point), point[0].dtype
+    return Curvature(
+        inverse_factor=jnp.zeros((n, n), dtype) if n <= dense_limit else (),
+        axes=() if n <= dense_limit else balance.allocate(point),
+        units=vectors.full_like(point, 1),
+        damping=jnp.full((), _FIRST_DAMPING, dtype),
+        solves=counter(),
+        products=counter(),
+    )
+
+
+def turn_pair(curvature: Curvature, s: Vector, u: Vector) -> tuple[Vector, Vector]:
+    """A correction pair in the axes of the diagonal."""
+    own = curvature.axes
+    if curvature.is_dense:
+        return s, u
+    return when(own.is_turned, lambda _: (axes.turn_step(own, s), axes.turn_slope(own, u)), (s, u))
+
+
+def base(
+    curvature: Curvature, own: Metric, free: Operator, gradient: Vector, aim: Array
+) -> Operator:
+    """What the pairs correct: the latest Hessian's inverse or, without one, the diagonal."""
+    entries = metric.diagonal(own, curvature.units)
+
+    def diagonal(vector: Vector) -> Vector:
+        scaled = functools.partial(vectors.multiply, entries)
+        return (
+            scaled(vector)
+            if curvature.is_dense
+            else balance.turned(curvature.axes, scaled, vector, True)
+        )
+
+    scale = metric.scale(own, diagonal, free, gradient, aim)
+
+    def apply(vector: Vector) -> Vector:
+        return vectors.each(lambda block: scale * block, diagonal(vector))
+
+    if not curvature.is_dense:
+        return apply
+    has_matrix, by_matrix = (
+        curvature.solves > 0,
+        functools.partial(dense.solve, curvature.inverse_factor),
+    )
+    return lambda vector: when(has_matrix, by_matrix, choose(has_matrix, vector, apply(vector)))
+
+
+def direction(curvature: Curvature, own: Metric, task: Task) -> tuple[Curvature, Vector]:
+    by = _by_matrix(curvature, task) if curvature.is_dense else _by_diagonal(curvature, own, task)
+    after, step, products = by
+    return after._replace(solves=after.solves + 1, products=after.products + products), step
+
+
+def _by_diagonal(curvature: Curvature, own: Metric, task: Task) -> tuple[Curvature, Vector, Array]:
+    found = balance.refit(curvature.axes, curvature.units, task.product, curvature.solves == 0)
+    curvature = curvature._replace(axes=found[0], units=found[1])
+    free = pinning.projection(pinning.is_free(task.centre, task.box))
+    gradient = free(task.centre.subgradient)
+    inverse = base(curvature, own, free, gradient, task.aim)
+    step, products = _on_free(free, task, inverse, gradient, _WITH_DIAGONAL)
+    return curvature, step, products + found[2]
+
+
+def _by_matrix(curvature: Curvature, task: Task) -> tuple[Curvature, Vector, Array]:
+    point, _, gradient = task.centre
+    hessian = dense.hessian(task.product, point, task.largest_array)
+    least = _LEAST_DAMPING * float(jnp.finfo(hessian.scale.dtype).eps)
+    damping, is_free = jnp.maximum(_RELIEF * curvature.damping, least), None
+    if task.box is not None:
+        negligible = _WITH_MATRIX.depth * task.small
+        first, is_free = dense.boxed_step(hessian, point, gradient, task.box, damping, negligible)
+        gradient = vectors.each(jnp.add, gradient, task.product(first))
+
+    inverse_factor, damping = dense.factor(hessian, is_free, damping)
+    free, inverse = pinning.projection(is_free), functools.partial(dense.solve, inverse_factor)
+    step, products = _on_free(free, task, inverse, free(gradient), _WITH_MATRIX)
+    if task.box is not None:
+        share = pinning.reach(vectors.each(jnp.add, point, first), step, task.box)
+        step, products = vectors.add_scaled(first, share, step), products + 1
+    return curvature._replace(inverse_factor=inverse_factor, damping=damping), step, products
+
+
+def _on_free(
+    free: Operator, task: Task, inverse: Operator, gradient: Vector, effort: conjugate.Effort
+) -> tuple[Vector, Array]:
+    return conjugate.solve(
+        lambda v: free(task.product(v)), lambda v: free(inverse(v)), gradient, task.small, effort
+    )

@@ -1,0 +1,193 @@
+"""The sets that multipliers live in. A kink is the maximum of p . z over p in its set.
+
+An input z, like a multiplier, is a tuple of arrays, since a norm may join several. Nothing is
+reshaped, so a multiplier is sharded like its kink.
+"""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smdb_jax._core import vectors
+from smdb_jax._core.control import counter, divide, loop
+
+Parts = tuple[Array, ...]
+Form = Callable[[Parts], Array]  # dz -> dz . J dz for each kink, J the projection's Jacobian
+
+_MOST_TURNS = 200  # of a search for a threshold; bisection alone would be through by then
+
+
+class Set(abc.ABC):
+    @abc.abstractmethod
+    def total(self, parts: Parts) -> Array:
+        """The sum over the entries of each kink."""
+
+    @abc.abstractmethod
+    def project(self, multiplier: Parts, z: Parts, width: Array) -> tuple[Parts, Form]:
+        """The point of the set that is nearest to multiplier + z / width."""
+
+    def centre(self, zeros: Parts) -> Parts:
+        return zeros
+
+    def mass(self, multiplier: Parts) -> Array | float:
+        """The square of the distance that a multiplier may have to go."""
+        return 1.0
+
+    def usage(self, multiplier: Parts) -> Array | float:
+        """The share of that distance which a kink's multiplier has gone."""
+        return 1.0
+
+    def spread(self, z: Parts) -> Array:
+        """How far each input is from the point where all its pieces meet."""
+        return jnp.sqrt(self.dot(z, z))
+
+    def dot(self, left: Parts, right: Parts) -> Array:
+        return self.total(vectors.multiply(left, right))
+
+
+def fading(distance: Array) -> Array:
+    """The curvature of a kink this far outside its band, where it really has none.
+
+    Without it, Newton's matrix is singular on a piecewise linear loss, and the step overshoots.
+    """
+    return 1 / (1 + jnp.abs(distance)) ** 2
+
+
+@dataclasses.dataclass(frozen=True)
+class Interval(Set):
+    """From `low` to 1."""
+
+    low: float
+
+    def total(self, parts: Parts) -> Array:
+        return parts[0]
+
+    def project(self, multiplier: Parts, z: Parts, width: Array) -> tuple[Parts, Form]:
+        v = multiplier[0] + z[0] / width
+        p = jnp.clip(v, self.low, 1)
+        return (p,), lambda dz: fading((v - p) * 2 / (1 - self.low)) * dz[0] ** 2
+
+    def centre(self, zeros: Parts) -> Parts:
+        return (zeros[0] + (1 + self.low) / 2,)
+
+    def mass(self, multiplier: Parts) -> float:
+        return (1 - self.low) ** 2 / 4
+
+    def usage(self, multiplier: Parts) -> Array:
+        p = multiplier[0]
+        return jnp.abs(p) if self.low < 0 else jnp.minimum(jnp.max(p), jnp.max(1 - p))
+
+    def spread(self, z: Parts) -> Array:
+        return jnp.abs(z[0])
+
+
+@dataclasses.dataclass(frozen=True)
+class Ball(Set):
+    """The unit ball of a norm, whose weighted sum of squares the program itself supplies."""
+
+    collect: Callable[[Parts], Array]  # linear
+
+    def total(self, parts: Parts) -> Array:
+        return self.collect(parts)
+
+    def usage(self, multiplier: Parts) -> Array:
+        return self.spread(multiplier)
+
+    def project(self, multiplier: Parts, z: Parts, width: Array) -> tuple[Parts, Form]:
+        v = vectors.each(lambda old, part: old + part / width, multiplier, z)
+        length = jnp.sqrt(jnp.maximum(self.dot(v, v), 1))
+        # The transpose of the sum takes each kink's length back to its entries.
+        scatter = jax.vjp(self.collect, v)[1]
+        weights, weighted = scatter(jnp.ones_like(length))[0], scatter(length)[0]
+        p = vectors.each(lambda part, w, long: part * divide(w, long), v, weights, weighted)
+
+        def form(dz: Parts) -> Array:
+            along = self.dot(p, dz) ** 2
+            return (self.dot(dz, dz) - along) / length + along * fading(length - 1)
+
+        return p, form
+
+
+@dataclasses.dataclass(frozen=True)
+class Simplex(Set):
+    """Entries from 0 to 1 that sum to `count`: the sum of that many largest inputs."""
+
+    axes: tuple[int, ...]
+    count: int = 1
+
+    def total(self, parts: Parts) -> Array:
+        return jnp.sum(parts[0], self.axes, keepdims=True)
+
+    def project(self, multiplier: Parts, z: Parts, width: Array) -> tuple[Parts, Form]:
+        # Inputs are measured from those near the threshold, or the multiplier's digits are lost.
+        if self.count == 1:
+            origin = jnp.max(z[0], self.axes, keepdims=True)
+        else:
+            weights = jnp.abs(multiplier[0] * (1 - multiplier[0])) + jnp.finfo(width.dtype).eps
+            origin = self._mean(z[0], weights)
+        excess = self.above_threshold(multiplier[0] + (z[0] - origin) / width)
+        p = jnp.clip(excess, 0, 1)
+        return (p,), lambda dz: self.form(excess, dz[0])
+
+    def above_threshold(self, v: Array) -> Array:
+        """`v` less the number that makes its clipped entries sum to `count`."""
+        top = jnp.max(v, self.axes, keepdims=True)
+        if self.count == 1:
+            return v - top - self._raise_threshold(v - top)
+        return v - self._bracket_threshold(v, top)
+
+    def form(self, excess: Array, dz: Array) -> Array:
+        p = jnp.clip(excess, 0, 1)
+        typical = self.dot((p,), (p,)) / self.count
+        curvature = fading((excess - p) / typical)
+        mean = self.total((curvature * dz,)) / self.total((curvature,))
+        return self.total((curvature * (dz - mean) ** 2,))
+
+    def centre(self, zeros: Parts) -> Parts:
+        return (zeros[0] + self.count / self.total((zeros[0] + 1,)),)
+
+    def mass(self, multiplier: Parts) -> Array:
+        return self.dot(multiplier, multiplier)
+
+    def spread(self, z: Parts) -> Array:
+        deviation = jnp.where(jnp.isfinite(z[0]), z[0] - self._mean(z[0], jnp.ones_like(z[0])), 0)
+        return super().spread((deviation,))
+
+    def _mean(self, z: Array, weights: Array) -> Array:
+        is_finite = jnp.isfinite(z)  # -inf masks an entry
+        weights, z = jnp.where(is_finite, weights, 0), jnp.where(is_finite, z, 0)
+        return divide(self.total((weights * z,)), self.total((weights,)))
+
+    def _raise_threshold(self, v: Array) -> Array:
+        """Michelot's method, for a largest entry of 0. It needs no sort."""
+
+        def turn(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            is_kept = v > carry[0]
+            kept = self.total((is_kept.astype(v.dtype),))
+            raised = (self.total((jnp.where(is_kept, v, 0),)) - 1) / jnp.maximum(kept, 1)
+            return jnp.maximum(raised, carry[0]), jnp.any(raised > carry[0])
+
+        start = jnp.full_like(self.total((v,)), -1)
+        return loop(lambda carry: carry[1], turn, (start, jnp.array(True)))[0]
+
+    def _bracket_threshold(self, v: Array, top: Array) -> Array:
+        """Newton's method, with bisection where it would leave the bracket."""
+        rounding = 4 * float(jnp.finfo(v.dtype).eps)
+
+        def turn(carry: tuple) -> tuple:
+            guess, low, high, _, turns = carry
+            p = jnp.clip(v - guess, 0, 1)
+            surplus = self.total((p,)) - self.count
+            low, high = jnp.where(surplus > 0, guess, low), jnp.where(surplus < 0, guess, high)
+            newton = guess + divide(surplus, self.total((((p > 0) & (p < 1)).astype(v.dtype),)))
+            after = jnp.where((low < newton) & (newton < high), newton, (low + high) / 2)
+            is_open = (jnp.abs(surplus) > rounding * self.count) & (low < after) & (after < high)
+            return jnp.where(is_open, after, guess), low, high, jnp.any(is_open), turns + 1
+
+        low = jnp.min(jnp.where(jnp.isfinite(v), v, top), self.axes, keepdims=True) - 1
+        start = (jnp.clip(0, low, top), low, top, jnp.array(True), counter())
+        return loop(lambda carry: carry[3] & (carry[4] < _MOST_TURNS), turn, start)[0]

@@ -1,0 +1,56 @@
+"""The large suite with no option set, beside CVXPY: errors, evaluations, Hessians and time."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from smdb_jax import Result, Status, minimize
+from smdb_jax.benchmark import large_suite, markdown, timing
+from smdb_jax.problems import relative_error
+
+PRECISIONS = ("float64", "float32")
+_COLUMNS = ("method", "error", "status", "evaluations", "Hessians", "products", "time", "compiling")
+
+
+def run(names: Sequence[str], precisions: Sequence[str], seed: int, method: str) -> None:
+    """Print a Markdown table for each precision."""
+    answers: dict[str, tuple[float, float]] = {}
+    for precision in precisions:
+        print(markdown.head([precision, "n", *_COLUMNS, "peer", "peer / ours"]), flush=True)
+        for name in names:
+            problem = large_suite.draw(name, seed)
+            if name not in answers:
+                answers[name] = timing.once(problem.least)
+            peer_seconds, least = answers[name]
+            result, seconds, compiling = _solve(name, seed, method, precision == "float64")
+            error = relative_error(float(problem.fun(np.asarray(result.x, float))), least)
+            outcome = [result.method, f"{error:.0e}", Status(int(result.status)).name]
+            times = map(markdown.duration, (seconds, compiling))
+            peer = f"{problem.peer} {markdown.duration(peer_seconds)}"
+            ratio = "" if problem.peer == "planted" else f"{peer_seconds / seconds:.2g}"
+            cells = [name, problem.x0.size, *outcome, *counts(result), *times, peer, ratio]
+            print(markdown.row(cells), flush=True)
+        print()
+
+
+def counts(result: Result) -> tuple[int, int, int]:
+    """The evaluations, the Hessians, and the products with a Hessian besides those."""
+    if result.method != "multipliers":
+        return int(result.nfev), 0, 0
+    curvature = result.state.solver.memory.search.curvature
+    return int(result.nfev), int(curvature.solves) * curvature.is_dense, int(curvature.products)
+
+
+def _solve(name: str, seed: int, method: str, is_double: bool) -> tuple[Any, float, float]:
+    # Its own arrays, since JAX remembers the precision in which it first saw one.
+    problem = large_suite.draw(name, seed)
+    solve = functools.partial(
+        minimize, problem.fun, problem.x0, method=method, bounds=problem.bounds
+    )
+    with jax.enable_x64(is_double):
+        compiling, _ = timing.once(functools.partial(solve, max_evals=1))
+        seconds, result = timing.once(solve)
+    return result, seconds, compiling
