@@ -8,7 +8,7 @@ import pytest
 from support import ROOT
 
 from smdb_jax import problems
-from smdb_jax.benchmark import paper, profiles, speed
+from smdb_jax.benchmark import paper, profiles, scale, speed
 from smdb_jax.benchmark.__main__ import main
 
 STORED = ROOT / "tests" / "data" / "format-1"
@@ -100,6 +100,18 @@ def test_starts_lie_in_the_papers_ball():
 def test_picture(tmp_path):
     run("picture", tmp_path)
     assert (tmp_path / "convergence.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.usefixtures("third_party")
+def test_large_and_scale(capsys, monkeypatch):
+    main(["large", "--problems", "completion", "--precisions", "float64"])
+    cells = capsys.readouterr().out.splitlines()[2].split(" | ")
+    assert (cells[2], cells[4], cells[6]) == ("multipliers", "CONVERGED", "1")
+    assert abs(float(cells[3])) <= 1e-6
+
+    monkeypatch.setitem(scale.SIZES, "tv", [{"side": 50}])
+    main(["scale", "--problems", "tv"])
+    assert "| tv | side = 50 | CONVERGED |" in capsys.readouterr().out
 
 
 def test_profile_ratios():

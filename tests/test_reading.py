@@ -241,6 +241,7 @@ def test_programs_that_cannot_be_read():
         (optax.huber_loss, 0),
         (lambda r: jnp.minimum(abs(r), 1) ** 2 / 2 + jnp.maximum(abs(r) - 1, 0), 0),
         (logistic, 0),
+        (lambda x: jnp.max(jnp.log1p(jnp.abs(x))), 0),
         (lambda x: (jax.nn.relu(x) @ x[0]) ** 2, 0),
         (lambda x: optax.huber_loss(x @ W.T).sum() + jnp.abs(x).sum(), 12),
     ],

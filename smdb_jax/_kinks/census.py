@@ -15,7 +15,7 @@ def sure_kinks(reading: Reading) -> int:
     """Those that enter f linearly, less those that may cancel as Huber's do.
 
     A kink can cancel against another on the same array that enters f through a curve, or inside
-    a `where` between curves.
+    a `where` between curves. Nor is a multiplier of much use beside an unread kink on its array.
     """
     roots = _roots(reading.block)
     doubtful = {
@@ -26,6 +26,8 @@ def sure_kinks(reading: Reading) -> int:
         for value in site.needs
         if value.is_moving
     }
+    hidden = filter(operations.is_entrywise, reading.unread)
+    doubtful |= {roots[value] for node in hidden for value in node.inputs if value.is_moving}
     return sum(
         turns * _kinks(node, reading)
         for node, turns in _repeated(reading.block, 1)

@@ -44,7 +44,7 @@ class Reading:
     sites: dict[Node, Site]  # in the order of the program
     shortcuts: dict[Node, Value]
     bent: frozenset[Node]  # the sites that do not enter f linearly
-    unread: frozenset[str]  # the operations that may hide a kink or a wrong gradient
+    unread: frozenset[Node]  # the operations that may hide a kink or a wrong gradient
 
     @property
     def guesses(self) -> list[bool]:
@@ -74,7 +74,7 @@ def read(jaxpr: Any, variables: int) -> Reading:
     sites = {n: site for n, site in found.items() if site and not isinstance(site, Shortcut)}
     if len(sites) > _MOST_SITES:
         raise Unreadable("it has too many operations with kinks")
-    unread = frozenset(node.name for node, verdict in verdicts.items() if verdict.is_unread)
+    unread = frozenset(node for node, verdict in verdicts.items() if verdict.is_unread)
     if unread and not sites:
         raise Unreadable("none of its kinks can be read")
     return Reading(
