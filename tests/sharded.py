@@ -7,6 +7,7 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax import P
 from support import regression, update
 
@@ -101,6 +102,37 @@ def sharded_data_and_batches():
     values = compiled(jax.vmap(fit), *data)(*data)
     assert values.sharding.shard_shape((8,)) == (2,)
     np.testing.assert_allclose(values, [2 * exact.quantile_fit(*m).fun for m in members], 1e-4)
+
+
+def solves_in_shards():
+    def loss(x, a):
+        return jnp.sum((x - a) ** 2 + jnp.abs(x))  # least at a - 1/2
+
+    def sharded(function, out):
+        return jax.jit(jax.shard_map(function, mesh=mesh, in_specs=P("devices"), out_specs=out))
+
+    def own(a, method="auto", **options):
+        return minimize(loss, jnp.zeros(1), a, method=method, **options).x
+
+    def shared(a, x0):
+        return minimize(lambda x: jax.lax.pmean(loss(x, a), "devices"), x0, method="smdba").x
+
+    def train(a):
+        optimizer = smdb()
+        start = (a, optimizer.init(a))
+
+        def turn(carry, _):
+            return update(optimizer, lambda x: loss(x, a), *carry), None
+
+        return jax.lax.scan(turn, start, length=2)[0][0]
+
+    a = place(np.arange(1.0, 5), P("devices"))
+    np.testing.assert_allclose(sharded(own, P("devices"))(a), np.arange(0.5, 4), atol=1e-2)
+    np.testing.assert_allclose(sharded(lambda a: shared(a, 0.0), P())(a), 2, atol=1e-2)
+    for function in (train, lambda a: own(a, "multipliers", bounds=(0, a))):
+        assert sharded(function, P("devices")).eval_shape(a).shape == (4,)
+    with pytest.raises(ValueError, match="share one value"):
+        sharded(lambda a: shared(a, a), P("devices"))(a)
 
 
 if kind == jax.sharding.AxisType.Explicit:

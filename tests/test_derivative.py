@@ -104,3 +104,54 @@ def test_the_minimizer_is_a_constant_only_when_asked():
 def test_other_derivatives_raise(derivative):
     with pytest.raises(TypeError, match="cannot be differentiated"):
         derivative(1.0)
+
+
+def product(a, b, **options):
+    """The minimum is a b."""
+    return minimize(lambda x: jnp.abs(x - 1) + a * b, 0.0, method="smdba", **options)
+
+
+def test_the_value_that_an_inner_derivative_returns_has_its_own():
+    def value(a):
+        return jax.value_and_grad(lambda b: product(a, b).fun)(3.0)[0]
+
+    assert jax.grad(value)(2.0) == approx(3)
+
+
+@pytest.mark.parametrize("outer", [jax.grad, jax.jacfwd])
+@pytest.mark.parametrize("inner", [jax.grad, jax.jacfwd])
+def test_a_mixed_second_derivative_is_refused(outer, inner):
+    with pytest.raises(TypeError, match="cannot be differentiated"):
+        jax.jit(outer(inner(lambda a, b: product(a, b).fun, 1))).lower(2.0, 3.0)
+
+
+@pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
+@pytest.mark.parametrize("field", [lambda r: r.history.value[0], lambda r: r.stationarity])
+def test_other_fields_are_refused(mode, field):
+    with pytest.raises(TypeError, match="cannot be differentiated"):
+        jax.jit(mode(lambda a: field(product(a, 3.0, history=True, max_evals=9)))).lower(2.0)
+
+
+def test_a_whole_result_has_no_false_zero():
+    _, tangent = jax.jvp(lambda a: product(a, 3.0), (2.0,), (1.0,))
+    assert tangent.fun == approx(3)
+    with pytest.raises(TypeError, match=r"`result\.x` cannot be differentiated"):
+        _ = tangent.x
+    floats = [leaf for leaf in jax.tree.leaves(tangent) if leaf.dtype == float]
+    assert sum(not np.all(np.isnan(leaf)) for leaf in floats) == 1
+
+    _, pull = jax.vjp(lambda a: product(a, 3.0), 2.0)
+    zeros = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), tangent)
+    assert pull(zeros._with(fun=1.0))[0] == approx(3)
+    with pytest.raises(TypeError, match="cannot be differentiated"):
+        pull(jax.tree.map(lambda leaf: leaf + 1 if leaf.dtype == float else leaf, zeros))
+
+
+def test_the_start_counts_for_nothing_only_once_the_solve_has_ended():
+    def least(x0, a, budget):
+        return minimize(lambda x: jnp.abs(x - a) + a, x0, method="smdba", max_evals=budget).fun
+
+    slopes = jax.jit(jax.grad(least, (0, 1)))
+    assert slopes(0.0, 1.0, 1000) == approx((0, 1), abs=1e-3)
+    assert np.isnan(slopes(0.0, 1.0, 1)[0])
+    assert np.isnan(slopes(0.0, np.nan, 1000)[1])

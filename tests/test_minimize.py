@@ -50,12 +50,9 @@ def test_aux_belongs_to_the_best_point_and_own_gradients_are_used():
     assert result.fun == approx(LEAST, rel=1e-5)
 
 
-def test_traces_and_compiles_once_for_new_args(caplog):
+def test_compiles_once_for_new_args(caplog):
     class Model:
-        traces = 0
-
         def loss(self, x, centre, weight):
-            self.traces += 1
             return weight * jnp.sum(jnp.abs(x - centre))
 
     model = Model()
@@ -64,12 +61,11 @@ def test_traces_and_compiles_once_for_new_args(caplog):
         assert "Compiling" in caplog.text
         caplog.clear()
         results = [minimize(model.loss, X0, (np.full(4, k + 0.5), k + 1.0)) for k in range(20)]
-    assert model.traces == 1
     assert "Compiling" not in caplog.text
     np.testing.assert_allclose(results[-1].x, 19.5, atol=1e-4)
 
 
-def test_programs_die_with_their_function():
+def test_new_functions_pile_up_neither_programs_nor_data():
     def live():
         gc.collect()
         return len(jax.extend.backend.get_backend().live_executables())

@@ -1,5 +1,6 @@
 """`scipy_method`, with NumPy functions and JAX in its default precision."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -47,6 +48,39 @@ def test_reaches_double_precision(fun, jac):
 def test_both_spellings_of_bounds(bounds):
     least = 2 * exact.quantile_fit(A, b, bounds=(None, 0.1)).fun
     assert solve(bounds=bounds).fun == pytest.approx(least, rel=1e-5)
+
+
+def noisy(x, b):
+    return jnp.sum(jnp.abs(x - jax.random.normal(jax.random.key(0), (4,)))) + 1
+
+
+@pytest.mark.parametrize(("fun", "jac"), [(noisy, None), (jax.value_and_grad(noisy), True)])
+def test_a_jax_function_draws_the_callers_random_numbers(fun, jac):
+    for tol, status in [(None, Status.CONVERGED), (1e-12, Status.STALLED)]:
+        result = solve(fun, jac, tol=tol)
+        assert (result.status, result.x.dtype) == (status, np.float64)
+        assert noisy(result.x, b) <= 1 + 1e-4
+
+
+def test_a_jax_function_behind_numpy_goes_on_in_double_precision():
+    calls = []
+
+    def fun(x, b):
+        calls.append(x)
+        value, gradient = jax.value_and_grad(lambda x: jnp.mean(jnp.abs(A @ x - b)))(x)
+        return float(value), np.asarray(gradient, float)
+
+    result = solve(fun, True, tol=1e-9)
+    assert result.success
+    assert result.fun == pytest.approx(2 * exact.quantile_fit(A, b).fun, rel=1e-8)
+    assert result.nfev == len(calls)
+
+
+def test_what_scipys_own_methods_accept():
+    bounds = [(np.array([-9.0]), np.array([0.1]))] * 4
+    result = solve(bounds=bounds, constraints={}, options={"maxiter": np.inf, "maxfun": np.inf})
+    least = 2 * exact.quantile_fit(A, b, bounds=(-9, 0.1)).fun
+    assert result.fun == pytest.approx(least, rel=1e-5)
 
 
 def test_limits():

@@ -8,3 +8,7 @@ from support import ROOT, python
 @pytest.mark.parametrize("check", ["sharded_variables", "sharded_data_and_batches"])
 def test_on_four_devices(axes, check):
     python(ROOT / "tests" / "sharded.py", axes, check, JAX_NUM_CPU_DEVICES="4")
+
+
+def test_in_shard_map():
+    python(ROOT / "tests" / "sharded.py", "Auto", "solves_in_shards", JAX_NUM_CPU_DEVICES="4")

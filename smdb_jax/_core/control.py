@@ -1,7 +1,7 @@
 """Branches that stay cheap under `jit` and under `vmap`."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,9 +24,36 @@ def on_mesh(tree: Tree) -> Tree:
     return jax.tree.map(place, tree)
 
 
+def varying_axes(tree: Any) -> frozenset[Any]:
+    """Inside `shard_map`, the mesh axes along which some leaf differs from shard to shard."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return frozenset()
+
+    def of_leaf(leaf: Any) -> frozenset[Any]:
+        kind: Any = jax.typeof(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
+        if hasattr(kind, "manual_axis_type"):
+            return kind.manual_axis_type.varying
+        return getattr(kind, "vma", frozenset())  # before JAX 0.10
+
+    return frozenset().union(*map(of_leaf, jax.tree.leaves(tree)))
+
+
+def vary(tree: Tree, axes: frozenset[Any]) -> Tree:
+    """Let every leaf differ along these axes of a `shard_map`."""
+
+    def of_leaf(leaf: Any) -> Any:
+        missing = axes - varying_axes(leaf)
+        return lax.pcast(leaf, tuple(missing), to="varying") if missing else leaf
+
+    return jax.tree.map(of_leaf, tree) if axes else tree
+
+
 def loop(goes_on: Callable[[Tree], Array], body: Callable[[Tree], Tree], start: Tree) -> Tree:
-    """`lax.while_loop`, safe under a `vmap` over an explicit mesh axis."""
-    return lax.while_loop(goes_on, lambda carry: on_mesh(body(carry)), on_mesh(start))
+    """`lax.while_loop`, safe under a `vmap` over an explicit mesh axis, and in `shard_map`."""
+    axes = varying_axes(start)
+    return lax.while_loop(
+        goes_on, lambda carry: vary(on_mesh(body(carry)), axes), vary(on_mesh(start), axes)
+    )
 
 
 def when(condition: Array, update: Callable[[Tree], Tree], operand: Tree) -> Tree:

@@ -6,7 +6,7 @@ from smdb_jax._core.state import SolverState
 from smdb_jax._kinks import census
 from smdb_jax._kinks.method import Multipliers
 from smdb_jax._problem.layout import Layout
-from smdb_jax._problem.tracing import Objective
+from smdb_jax._problem.objective import Objective
 
 
 def choose(asked: Options | None, objective: Objective | None, layout: Layout) -> Options:

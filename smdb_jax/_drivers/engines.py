@@ -27,7 +27,7 @@ from smdb_jax._kinks.method import Multipliers
 from smdb_jax._kinks.reading import Reading
 from smdb_jax._kinks.relaxation import Relaxation
 from smdb_jax._problem.layout import Layout
-from smdb_jax._problem.tracing import Objective
+from smdb_jax._problem.objective import Objective
 
 # Takes f or F as a function of the operands, and gives its gradient in those that are tracked.
 Differentiate = Callable[[Callable[[list[Any]], Array]], Vector]
@@ -115,7 +115,7 @@ class KinkEngine:
         if stage == 1:
             return own._step_by(last_word.step, solver)
         # The best point is judged by the user's own program, which XLA merges with F where it can.
-        value, (aux, _) = own.objective.value(own.operands, own.layout.unpack(solver.trial))
+        value, aux = own.objective.value(own.operands, own.layout.unpack(solver.trial))
         relaxation = self._relaxation()
         evaluation = relaxation.evaluate(solver.trial, solver.memory.rounding)
         solver = kinks_machine.step(solver, value, evaluation, relaxation, own.setting)
@@ -165,6 +165,17 @@ def make(
     assert objective.reading is not None
     bundle = BundleEngine(objective, layout, _LAST_WORD, operands, setting, differentiate)
     return KinkEngine(method, objective.reading, bundle)
+
+
+def begin(
+    objective: Objective,
+    layout: Layout,
+    method: Options,
+    point: Vector,
+    operands: list[Any],
+    setting: Setting,
+) -> SolverState:
+    return make(objective, layout, method, operands, setting).init(point)
 
 
 def relax(reading: Reading, layout: Layout, operands: list[Any]) -> Relaxation:

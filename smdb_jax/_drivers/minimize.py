@@ -6,12 +6,16 @@ from typing import Any
 import jax
 from jax.typing import ArrayLike
 
+from smdb_jax._core import vectors
 from smdb_jax._core.contract import Options
+from smdb_jax._core.control import vary, varying_axes
 from smdb_jax._drivers import choice, derivative, runner, solve_loop
 from smdb_jax._drivers.progress import Bar
 from smdb_jax._drivers.result import Result, Snapshot
+from smdb_jax._problem import bounds as forms
 from smdb_jax._problem import box, checks, tracing
 from smdb_jax._problem.layout import Layout
+from smdb_jax._problem.start import Start, trace_start
 
 
 def minimize(
@@ -20,7 +24,7 @@ def minimize(
     args: Any = (),
     *,
     method: str | Options = "auto",
-    bounds: tuple[Any, Any] | None = None,
+    bounds: Any = None,
     tol: ArrayLike | None = None,
     max_evals: ArrayLike = 10_000,
     has_aux: bool = False,
@@ -32,19 +36,21 @@ def minimize(
 ) -> Result:
     """Minimize a function that may have kinks.
 
-    It works bare, under `jit` and under `vmap`, and `result.fun` can be differentiated. As with
-    `jax.jit`, `fun` is traced once and remembered, so pass what changes between calls in `args`.
+    It works bare, under `jit` and under `vmap`, and `result.fun` can be differentiated. Each call
+    traces `fun`, and compiles only if it computes something new: other data does not count.
 
     Args:
         fun: `fun(x, *args)` returns a real scalar.
-        x0: The start: an array, a number, a list of numbers, or a pytree of those.
+        x0: The start: an array, a number, a list of numbers, or a pytree of those. An Equinox or
+            NNX model may be passed whole; its float arrays are the variables.
         args: Further arguments of `fun`. Anything but a tuple counts as one argument. Arrays and
-            numbers in it are traced; strings, booleans and other objects are static.
+            numbers in it are traced if `fun` allows it, and are otherwise passed as they are.
         method: "auto", "multipliers", "adaptive", "smdb", "smdba", "smdbnm", "dbundle" or "lmbm",
             or an object from `smdb_jax.methods`. "auto" takes "multipliers" for many variables
             with many kinks, and otherwise "adaptive". With `state`, it takes the state's method.
         bounds: `(lower, upper)`, each a number or a pytree like `x0`, with None or inf for an
-            open side. `fun` is never evaluated outside them. The paper's methods take none.
+            open side. For one array of variables, SciPy's forms work too. `fun` is never evaluated
+            outside them. The paper's methods take none.
         tol: The relative decrease in f that counts as none. By default 1e-6 in float64, and 1e-5
             in lower precisions.
         max_evals: The most evaluations of `fun` and its gradient in this call.
@@ -72,7 +78,7 @@ def minimize(
     """
     asked = checks.as_method(method)
     checks.check_tol(tol)
-    box.check_pair(bounds)
+    bounds = forms.settled(bounds)
     budget = checks.as_budget("max_evals", max_evals)
     if history and checks.is_traced(max_evals):
         raise TypeError("With `history=True`, `max_evals` sets a shape. Pass a Python integer.")
@@ -83,13 +89,18 @@ def minimize(
             f"`state` must be the `state` of an earlier result, not a {type(state).__name__}. "
             "Pass what you load from a checkpoint through smdb_jax.upgrade_state."
         )
-    x0 = checks.as_start(x0)
     args = args if type(args) is tuple else (args,)
 
-    objective, operands = tracing.trace(
-        fun, x0, args, {}, has_aux=has_aux, value_and_grad=value_and_grad
-    )
+    def trace(start: Start) -> tracing.Traced:
+        own = _of_variables(fun, start, value_and_grad) if start.models else fun
+        flags: dict[str, Any] = {"has_aux": has_aux, "value_and_grad": value_and_grad}
+        variables = vary(start.variables, varying_axes((bounds, tol, budget, state)))
+        return tracing.trace(own, variables, args, {}, **flags)
+
     stored = None if state is None else state.solver.best
+    reading, objective, operands = trace_start(x0, trace, vectors.size(stored or ()))
+    x0, sides = reading.variables, forms.two_sides(bounds, reading.variables)
+    sides = sides and (reading.part(sides[0]), reading.part(sides[1]))
     layout = Layout.of(x0, objective.value_dtype, like=stored)
     if state is None:
         rule = choice.choose(asked, objective, layout)
@@ -97,12 +108,28 @@ def minimize(
         rule = choice.resume(asked, state.solver, objective, layout)
     box.check_supported(bounds, rule)
     plan = solve_loop.Plan(objective, layout, rule, int(budget) if history else 0)
-    inputs = solve_loop.Inputs(operands, box.match(bounds, x0), tol, budget)
+    inputs = solve_loop.Inputs(operands, box.match(sides, x0), tol, budget)
     start = x0 if state is None else _start_from(state, plan, x0, inputs)
-    watchers = runner.Watchers(Bar() if progress else None, callback)
+
+    def watch(seen: Snapshot) -> Any:
+        assert callback is not None
+        return callback(seen._replace(x=reading.whole(seen.x)))
+
+    watchers = runner.Watchers(Bar() if progress else None, None if callback is None else watch)
     if checks.is_traced((start, inputs)):
-        return derivative.solve(plan, start, inputs, watchers)
-    return runner.solve(plan, start, inputs, watchers, may_donate=True)
+        result = derivative.solve(plan, start, inputs, watchers)
+    else:
+        result = runner.solve(plan, start, inputs, watchers, may_donate=True)
+    return result._with(_x=reading.whole(result._x))
+
+
+def _of_variables(fun: Callable[..., Any], start: Start, has_gradient: bool) -> Callable[..., Any]:
+    def own(variables: Any, *args: Any) -> Any:
+        output = fun(start.whole(variables), *args)
+        is_pair = has_gradient and isinstance(output, tuple | list) and len(output) == 2
+        return (output[0], start.part(output[1])) if is_pair else output
+
+    return own
 
 
 def _start_from(state: Any, plan: solve_loop.Plan, x0: Any, inputs: solve_loop.Inputs) -> Any:

@@ -1,8 +1,9 @@
-"""Values whose derivative is an error, raised only if that derivative is really used.
+"""Values whose derivative is not known, and must never pass for zero.
 
 JAX computes a tangent for everything downstream of a differentiated input, wanted or not, so a
 rule that raised at once would also stop `has_aux` and `stop_gradient`. The tangent is therefore
-a primitive that can be traced, and that fails when it is run, lowered or transposed.
+a primitive that can be traced. What the user reads gets one that fails when it is run, lowered or
+transposed. What JAX merely carries along, as a leaf of a result, gets one that gives NaN.
 """
 
 import functools
@@ -10,49 +11,100 @@ from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.custom_derivatives import zero_from_primal
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from smdb_jax._problem.replay import is_inexact, is_moving
 
-def forbid_derivative(tree: Any, cause: Array, name: str) -> Any:
-    """Return `tree`, which depends on whatever `cause` depends on, in an unknown way."""
-    if not isinstance(cause, jax.core.Tracer):
+
+def forbid_derivative(tree: Any, causes: Any, name: str) -> Any:
+    """Return `tree`, which depends on whatever `causes` depend on, in an unknown way."""
+    causes = [x for x in jax.tree.leaves(causes) if _is_traced_float(x)]
+    if not causes:
         return tree
 
-    def guard(leaf: Array) -> Array:
-        return _guard(name, leaf, cause) if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf
+    def guard(leaf: Any) -> Any:
+        is_float = isinstance(leaf, Array) and is_inexact(leaf)
+        return _guard(name, leaf, causes) if is_float else leaf
 
     return jax.tree.map(guard, tree)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _guard(name: str, leaf: Array, cause: Array) -> Array:
-    return leaf
+def blot(moves: list[Any], dtype: Any, name: str) -> Array:
+    """A tangent that is zero if all `moves` are, and otherwise NaN."""
+    parts = (jnp.sum(_blot.bind(move, name=name)).real.astype(dtype) for move in moves)
+    return sum(parts, jnp.zeros((), dtype))
 
 
-@_guard.defjvp
-def _guard_jvp(name: str, primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
-    leaf, _ = primals
-    unknown = jnp.sum(_unknown.bind(tangents[1], name=name)).astype(leaf.dtype)
-    return leaf, jnp.ones_like(leaf) * unknown
+def blotted(leaf: Array, change: Array, name: str) -> Any:
+    """The tangent of a leaf that depends on what gave `change`, from `blot`, in an unknown way."""
+    if not is_inexact(leaf):
+        return zero_from_primal(leaf, symbolic_zeros=True)
+    return _blot.bind(jnp.ones_like(leaf) * change.astype(leaf.dtype), name=name)
 
 
-def _refuse(*_: Any, name: str) -> NoReturn:
+def refuse(*_: Any, name: str) -> NoReturn:
     raise TypeError(
-        f"`{name}` cannot be differentiated: at a kink the solver does not know how the minimizer "
-        "moves. Only first derivatives of `result.fun` are available. To treat the value as a "
-        "constant under jax.grad or jit, wrap it in jax.lax.stop_gradient."
+        f"{name} cannot be differentiated. Only first derivatives of `result.fun` are available, "
+        "and in `x0` only once the solve has ended. To treat a part of a result as a constant, "
+        "read it from jax.lax.stop_gradient(result)."
     )
 
 
-def _transpose(cotangent: Any, _: Any, *, name: str) -> list[None]:
-    return [None] if isinstance(cotangent, ad.Zero) else _refuse(name=name)
+def _is_traced_float(leaf: Any) -> bool:
+    return isinstance(leaf, jax.core.Tracer) and is_inexact(leaf)
 
 
-_unknown = Primitive("smdb_jax_unknown_tangent")
-_unknown.def_impl(_refuse)
-_unknown.def_abstract_eval(lambda tangent, *, name: tangent)
-ad.deflinear2(_unknown, _transpose)
-batching.defvectorized(_unknown)
-mlir.register_lowering(_unknown, _refuse)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _guard(name: str, leaf: Array, causes: list[Array]) -> Array:
+    return leaf
+
+
+@functools.partial(_guard.defjvp, symbolic_zeros=True)
+def _guard_jvp(name: str, primals: Any, tangents: Any) -> tuple[Array, Any]:
+    leaf = _guard(name, *primals)  # for a derivative of higher order
+    if not (moves := list(filter(is_moving, tangents[1]))):
+        return leaf, zero_from_primal(leaf, symbolic_zeros=True)
+    change = sum(jnp.sum(move).real.astype(leaf.dtype) for move in moves)
+    return leaf, jnp.ones_like(leaf) * _unknown.bind(change, name=name)
+
+
+def _transpose_unknown(cotangent: Any, _: Any, *, name: str) -> list[None]:
+    return [None] if isinstance(cotangent, ad.Zero) else refuse(name=name)
+
+
+def _nan_unless_zero(tangent: Array, *, name: str) -> Array:
+    # Unused tangents are computed too, and must not set off a user's hunt for NaN.
+    mark = np.inf if jax.config.values["jax_debug_nans"] else np.nan
+    return jnp.where(tangent == 0, tangent, jnp.asarray(mark, tangent.dtype))
+
+
+def _transpose_blot(cotangent: Any, _: Any, *, name: str) -> list[Any]:
+    if isinstance(cotangent, ad.Zero):
+        return [None]
+    is_used = jnp.any(cotangent != 0)
+    if not isinstance(is_used, jax.core.Tracer) and is_used:
+        refuse(name=name)
+    return [_blot.bind(cotangent, name=name)]
+
+
+def _linear_primitive(name: str, value: Any, lowering: Any, transpose: Any) -> Primitive:
+    primitive = Primitive(name)
+    primitive.def_impl(value)
+    primitive.def_abstract_eval(lambda tangent, *, name: tangent)
+    ad.deflinear2(primitive, transpose)
+    batching.defvectorized(primitive)
+    mlir.register_lowering(primitive, lowering)
+    return primitive
+
+
+_unknown = _linear_primitive("smdb_jax_unknown_tangent", refuse, refuse, _transpose_unknown)
+_blot = _linear_primitive(
+    "smdb_jax_blot",
+    _nan_unless_zero,
+    mlir.lower_fun(_nan_unless_zero, multiple_results=False),
+    _transpose_blot,
+)

@@ -11,6 +11,7 @@ import optax
 from smdb_jax._core.contract import Method, Options
 from smdb_jax._problem import tracing
 from smdb_jax._problem.checks import shapes
+from smdb_jax._problem.objective import Objective
 
 RIGHT_CALL = "optimizer.update(grad, state, params, value=value, grad=grad, value_fn=loss)"
 
@@ -39,11 +40,11 @@ def accepted(value_fn: Callable[..., Any], extra: dict[str, Any]) -> dict[str, A
 
 def trace(
     value_fn: Callable[..., Any] | None, params: Any, extra: dict[str, Any]
-) -> tuple[tracing.Objective | None, list[Any]]:
+) -> tuple[Objective | None, list[Any]]:
     if value_fn is None:
         return None, []
     keywords = accepted(value_fn, extra)
-    return tracing.trace(value_fn, params, (), keywords, name="value_fn", may_change=True)
+    return tracing.trace(value_fn, params, (), keywords, name="value_fn")
 
 
 def check_loss(method: Options | None, value_fn: Any) -> None:

@@ -10,9 +10,10 @@ from jax.typing import ArrayLike
 
 from smdb_jax._core import machine
 from smdb_jax._core.contract import Method, Options
-from smdb_jax._core.control import choose, on_mesh
-from smdb_jax._drivers import choice, optax_arguments, optax_updates
+from smdb_jax._core.control import choose, on_mesh, vary, varying_axes
+from smdb_jax._drivers import choice, engines, optax_arguments, optax_updates
 from smdb_jax._drivers.optax_updates import SMDBState
+from smdb_jax._problem import bounds as forms
 from smdb_jax._problem import box, checks
 from smdb_jax._problem.layout import Layout
 
@@ -20,7 +21,7 @@ from smdb_jax._problem.layout import Layout
 def smdb(
     method: str | Options = "auto",
     *,
-    bounds: tuple[Any, Any] | None = None,
+    bounds: Any = None,
     tol: ArrayLike | None = None,
     max_null_steps: ArrayLike = 1000,
     value_fn: Callable[..., Any] | None = None,
@@ -66,10 +67,14 @@ def smdb(
         1.000, -1.000
     """
     asked, known_loss = checks.as_method(method), value_fn
-    checks.check_tol(tol)
+    checks.check_tol(tol := checks.as_real(tol))
+    bounds = jax.tree.map(checks.as_real, forms.settled(bounds))
     box.check_supported(bounds, asked)
     optax_arguments.check_loss(asked, known_loss)
     limit = checks.as_budget("max_null_steps", max_null_steps)
+
+    def sides(params: Any) -> box.Sides | None:
+        return box.match(forms.two_sides(bounds, params), params)
 
     def init(params: Any) -> SMDBState:
         optax_arguments.check_params(params)
@@ -77,7 +82,7 @@ def smdb(
         value, grad = jnp.full((), jnp.inf, layout.dtype), jax.tree.map(jnp.zeros_like, params)
         if not layout.blocks:  # optax.tree.map_params asks which fields are like the parameters
             return SMDBState(value, grad, value, value)  # type: ignore[arg-type]
-        setting = box.make_setting(layout, box.match(bounds, params), tol, layout.dtype)
+        setting = box.make_setting(layout, sides(params), tol, layout.dtype)
         point = layout.pack(params)
         objective, operands = optax_arguments.trace(known_loss, params, {})
         rule = choice.choose(asked, objective, layout)
@@ -85,11 +90,13 @@ def smdb(
             solver = machine.init(point, rule, setting)
         else:
             assert objective is not None
-            solver = objective.compiled(optax_updates.begin, objective, layout, rule)(
+            solver = objective.compiled(engines.begin, objective, layout, rule)(
                 point, operands, setting
             )
         state = SMDBState(value, grad, point, solver)
-        return jax.tree.map(jnp.copy, on_mesh(state))  # so that the state can be donated
+        return jax.tree.map(
+            jnp.copy, vary(on_mesh(state), varying_axes(params))
+        )  # so that the state can be donated
 
     def update(
         updates: Any,
@@ -117,7 +124,7 @@ def smdb(
         value = checks.as_scalar(value, "value")
         rule = choice.resume(asked, state.solver, objective, layout)
         box.check_supported(bounds, rule)
-        setting = box.make_setting(layout, box.match(bounds, params), tol, value.dtype)
+        setting = box.make_setting(layout, sides(params), tol, value.dtype)
         if objective is None:
             grad = layout.structure.unflatten(jax.tree.leaves(grad))
             return optax_updates.visit(layout, rule, state, params, value, grad, setting)

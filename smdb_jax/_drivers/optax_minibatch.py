@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from smdb_jax._core.control import vary, varying_axes
 from smdb_jax._drivers import optax_arguments
 from smdb_jax._minibatch import step
 from smdb_jax._minibatch.state import MinibatchState, first_state
-from smdb_jax._problem.checks import as_scalar, check_size
+from smdb_jax._problem.checks import as_real, as_scalar, check_size
 
 
 def minibatch_smdb(learning_rate: optax.ScalarOrSchedule) -> optax.GradientTransformationExtraArgs:
@@ -64,12 +65,13 @@ def minibatch_smdb(learning_rate: optax.ScalarOrSchedule) -> optax.GradientTrans
         >>> print(f"slope {params[0]:.2f}, intercept {params[1]:.2f}")
         slope 2.00, intercept 1.00
     """
+    learning_rate = as_real(learning_rate)
     if not callable(learning_rate):
         check_size("learning_rate", learning_rate, "0.1, or a schedule")
 
     def init(params: Any) -> MinibatchState:
         optax_arguments.check_params(params)
-        return first_state(params)
+        return vary(first_state(params), varying_axes(params))
 
     def update(
         updates: Any,

@@ -16,8 +16,8 @@ from smdb_jax._core.state import SolverState, is_running
 from smdb_jax._core.status import Step
 from smdb_jax._core.vectors import Vector
 from smdb_jax._drivers import engines, optax_arguments
-from smdb_jax._problem import tracing
 from smdb_jax._problem.layout import Layout
+from smdb_jax._problem.objective import Objective
 from smdb_jax._stored import records
 
 
@@ -62,17 +62,6 @@ def visit(
     return layout.unpack(move), SMDBState(unknown, state.grad, anchor, solver._replace(trial=trial))
 
 
-def begin(
-    objective: tracing.Objective,
-    layout: Layout,
-    method: Options,
-    point: Vector,
-    operands: list[Any],
-    setting: Setting,
-) -> SolverState:
-    return engines.make(objective, layout, method, operands, setting).init(point)
-
-
 class _Descent(NamedTuple):
     solver: SolverState
     height: Array  # to improve on
@@ -82,7 +71,7 @@ class _Descent(NamedTuple):
 
 
 def descend(
-    objective: tracing.Objective,
+    objective: Objective,
     layout: Layout,
     method: Options,
     state: SMDBState,
@@ -94,6 +83,13 @@ def descend(
 ) -> tuple[Any, SMDBState]:
     """Evaluate until a serious step improves on the parameters, and move to the best point."""
     point, engine = layout.pack(params), engines.make(objective, layout, method, operands, setting)
+    # The caller's value may be the one that the state holds, from before the loss changed. An end
+    # is therefore checked by the loss itself.
+    value = when(
+        ~is_running(state.solver),
+        lambda _: objective.value(operands, params)[0].astype(value.dtype),
+        value,
+    )
     start = _recall(state, point, value, engine.init, setting)
 
     def goes_on(stage: int, descent: _Descent) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from smdb_jax._core.status import Status
-from smdb_jax._drivers.no_derivative import forbid_derivative
+from smdb_jax._drivers.no_derivative import forbid_derivative, refuse
 from smdb_jax._problem.checks import is_traced
 from smdb_jax._stored import records
 
@@ -68,7 +68,22 @@ class Snapshot(NamedTuple):
     nfev: Array
 
 
-@jax.tree_util.register_dataclass
+class _Guarded:
+    """A field that refuses a derivative when it is read, but not when JAX flattens the result."""
+
+    def __set_name__(self, _: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, result: "Result | None", _: type) -> Any:
+        if result is None:
+            raise AttributeError(self._name)  # so the field has no default
+        return result._guarded(vars(result)[self._name], self._name)
+
+    def __set__(self, result: "Result", value: Any) -> None:
+        vars(result)[self._name] = value
+
+
+@jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Result:
     """The outcome of `minimize`. It is a pytree, so `jit` and `vmap` can return it.
@@ -92,21 +107,21 @@ class Result:
     status: Array
     nit: Array
     nfev: Array
-    stationarity: Array
-    _aux: Any
-    history: History | None
-    state: Any
-    method: str = dataclasses.field(default="unknown", metadata={"static": True})
+    stationarity: Array = _Guarded()  # type: ignore[assignment]
+    _aux: Any  # type: ignore[misc]
+    history: History | None = _Guarded()  # type: ignore[assignment]
+    state: Any  # type: ignore[misc]
+    method: str = "unknown"
 
     @property
     def x(self) -> Any:
         """The best point seen. It cannot be differentiated."""
-        return forbid_derivative(self._x, self.fun, "result.x")
+        return self._guarded(self._x, "x")
 
     @property
     def aux(self) -> Any:
         """The auxiliary result at `x` if `has_aux=True`, and otherwise None."""
-        return forbid_derivative(self._aux, self.fun, "result.aux")
+        return self._guarded(self._aux, "aux")
 
     @property
     def message(self) -> str:
@@ -116,6 +131,22 @@ class Result:
         if np.ndim(self.status) == 0:
             return MESSAGES[Status(int(self.status))]
         return "\n".join(f"{number} x {MESSAGES[status]}" for status, number in self._tally())
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], str]:
+        return [(jax.tree_util.GetAttrKey(name), vars(self)[name]) for name in _LEAVES], self.method
+
+    @classmethod
+    def tree_unflatten(cls, method: str, leaves: Any) -> "Result":
+        return cls(*leaves, method)  # type: ignore[call-arg]
+
+    def _with(self, **changes: Any) -> "Result":
+        return Result(**vars(self) | changes)
+
+    def _guarded(self, tree: Any, name: str) -> Any:
+        is_tangent = getattr(self.status, "dtype", None) == jax.dtypes.float0
+        if is_tangent and jax.tree.leaves(tree):
+            refuse(name=f"`result.{name}`")
+        return forbid_derivative(tree, self.fun, f"`result.{name}`")
 
     def _tally(self) -> list[tuple[Status, int]]:
         return sorted(collections.Counter(map(Status, np.ravel(self.status).tolist())).items())
@@ -133,6 +164,9 @@ class Result:
                 f"Result(status={names}, fun={self.fun!s}, nfev={self.nfev!s}, nit={self.nit!s},\n"
                 f"       x={x if len(x) <= 85 else x[:82] + '...'})"
             )
+
+
+_LEAVES = [field.name for field in dataclasses.fields(Result) if field.name != "method"]
 
 
 class _Brief:

@@ -42,7 +42,13 @@ def solve(
         return _solve_from_host(plan, run, inputs, watchers)
     if watchers == (None, None):
         return plan.compiled(_whole)(run, inputs)
-    return _solve_watched(plan, run, inputs, watchers)
+    result = _solve_watched(plan, run, inputs, watchers)
+    jax.debug.callback(_ignore, result.nfev)  # or `jit` would drop a solve whose result is unused
+    return result
+
+
+def _ignore(_: Any) -> None:
+    pass
 
 
 def _whole(plan: Plan, run: Run, inputs: Inputs) -> Result:

@@ -5,16 +5,15 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from smdb_jax._core.contract import Options
-from smdb_jax._core.status import Status, Step
+from smdb_jax._core.status import Status
 from smdb_jax._drivers import scipy_steps
 from smdb_jax._drivers.extras import load
 from smdb_jax._drivers.result import MESSAGES
+from smdb_jax._problem import bounds as forms
 from smdb_jax._problem import box, checks
-from smdb_jax._problem.layout import Layout
 
 
 def scipy_method(
@@ -27,16 +26,17 @@ def scipy_method(
     constraints: Any = (),
     callback: Callable[..., Any] | None = None,
     tol: float | None = None,
-    maxiter: int | None = None,
-    maxfun: int = 10_000,
+    maxiter: float | None = None,
+    maxfun: float = 10_000,
     method: str | Options = "auto",
     disp: bool = False,
     **unused: Any,
 ) -> Any:
     """Pass this as the `method` of `scipy.optimize.minimize`, for plain NumPy functions.
 
-    It computes in float64, whatever JAX's own setting. The last four arguments go in SciPy's
-    `options`.
+    A NumPy function is solved in float64, and one in JAX in your own precision. If float32 then
+    stalls, and the function gives the same value in float64, the solve goes on in that. The last
+    four arguments go in SciPy's `options`.
 
     Args:
         fun: As in SciPy.
@@ -68,7 +68,9 @@ def scipy_method(
         True [1. 1.]
     """
     optimize = load("scipy.optimize", "scipy")
-    if constraints is not None and (not isinstance(constraints, tuple | list) or constraints):
+    if constraints is not None and (
+        not isinstance(constraints, tuple | list | dict) or constraints
+    ):
         raise ValueError(
             "scipy_method takes `bounds` but no general `constraints`. Use an exact penalty: for "
             "c(x) >= 0 add weight * max(0, -c(x)) to `fun`, and for c(x) == 0 add "
@@ -79,43 +81,35 @@ def scipy_method(
         warnings.warn(message, optimize.OptimizeWarning, stacklevel=3)
     asked, x0 = checks.as_method(method), np.array(x0, float, ndmin=1)
     checks.check_tol(tol)
-    if maxiter is not None:
+    if maxiter is not None and maxiter != np.inf:
         checks.check_size("maxiter", maxiter, "1000")
     most_evaluations = checks.as_budget("maxfun", maxfun)
-    bounds = _two_sides(bounds, x0, optimize)
-    box.check_supported(bounds, asked)
+    sides = None if bounds is None else forms.by_pairs(forms.listed(bounds), x0)
+    box.check_supported(sides, asked)
+    problem = scipy_steps.Problem(fun, jac, args, box.match(sides, x0), tol, asked)
 
-    with jax.enable_x64(True):
-        setting = box.make_setting(Layout.of(x0), box.match(bounds, x0), tol, np.float64)
-        rule, state, step = scipy_steps.prepare(asked, fun, jac, args, x0, setting)
-        status, first_value = Status.RUNNING, None
-
-        def report(**more: Any) -> Any:
-            best = float(state.best_height)
-            return optimize.OptimizeResult(
-                x=np.array(state.best[0]),
-                fun=best if np.isfinite(best) else first_value,
-                stationarity=float(state.gain),
-                nit=int(state.iterations),
-                nfev=int(state.evaluations),
-                njev=int(state.evaluations),
-                method=rule._name,
-                **more,
+    def run(solve: scipy_steps.Solve) -> Status:
+        while True:
+            status = solve.advance()
+            is_spent = solve.evaluations >= most_evaluations
+            is_spent |= maxiter is not None and solve.iterations >= maxiter
+            is_stopped = (
+                solve.has_moved and callback is not None and _stops(callback, report(solve))
             )
+            if status != Status.RUNNING:
+                return status
+            if is_stopped or is_spent:
+                return Status.CALLBACK if is_stopped else Status.MAX_EVALS
 
-        while status == Status.RUNNING:
-            state, value = step(state)
-            first_value = float(value) if first_value is None else first_value
-            status = Status(int(state.status))
-            is_spent = int(state.evaluations) >= most_evaluations
-            is_spent |= maxiter is not None and int(state.iterations) >= maxiter
-            is_serious = int(state.last_step) == Step.SERIOUS
-            is_stopped = is_serious and callback is not None and _stops(callback, report())
-            if status == Status.RUNNING and (is_stopped or is_spent):
-                status = Status.CALLBACK if is_stopped else Status.MAX_EVALS
+    def report(solve: scipy_steps.Solve, **more: Any) -> Any:
+        return optimize.OptimizeResult(**solve.figures(), **more)
+
+    status = run(solve := scipy_steps.Solve(problem, x0))
+    if solve.evaluations + 1 < most_evaluations and (finer := solve.in_double_precision()):
+        status = run(solve := finer)
 
     message = _MESSAGES[status]
-    result = report(success=status == Status.CONVERGED, status=status, message=message)
+    result = report(solve, success=status == Status.CONVERGED, status=status, message=message)
     if disp:
         print(f"{message}\nf = {result.fun:.10g} after {result.nfev} evaluations")
     return result
@@ -125,20 +119,6 @@ _MESSAGES = MESSAGES | {
     Status.MAX_EVALS: "Out of evaluations or iterations. Raise `maxfun` or `maxiter`.",
     Status.CALLBACK: "Stopped by the callback.",
 }
-
-
-def _two_sides(bounds: Any, x0: np.ndarray, optimize: Any) -> tuple[Any, Any] | None:
-    if bounds is None:
-        return None
-    if isinstance(bounds, optimize.Bounds):
-        return bounds.lb, bounds.ub
-    pairs = np.array(list(bounds), object)
-    if pairs.shape not in ((len(x0), 2), (1, 2)):
-        raise ValueError(
-            f"`bounds` must be a scipy.optimize.Bounds or {len(x0)} pairs (low, high), one for "
-            "each variable."
-        )
-    return pairs[:, 0], pairs[:, 1]
 
 
 def _stops(callback: Callable[..., Any], progress: Any) -> bool:

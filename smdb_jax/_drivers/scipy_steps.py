@@ -1,75 +1,170 @@
-"""One evaluation and one step for `scipy_method`, of a NumPy function or of one in JAX."""
+"""A solve for `scipy_method`, one evaluation at a time, of a NumPy function or of one in JAX."""
 
 import contextlib
-import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from smdb_jax._core import machine
-from smdb_jax._core.contract import Method, Options
-from smdb_jax._core.setting import Setting
+from smdb_jax._core.contract import Options
+from smdb_jax._core.setting import Setting, default_tol, epsilon
 from smdb_jax._core.state import SolverState
+from smdb_jax._core.status import Status, Step
 from smdb_jax._drivers import choice, engines
-from smdb_jax._problem import tracing
+from smdb_jax._problem import box, tracing
 from smdb_jax._problem.layout import Layout
+from smdb_jax._problem.objective import Objective
 
-Oracle = Callable[[np.ndarray], tuple[Any, Any]]
-Advance = Callable[[SolverState], tuple[SolverState, Any]]  # it gives f at the trial point too
+_SAME_VALUE = 100  # roundings of float32, by which a function's two precisions may differ
 
 _init = jax.jit(machine.init, static_argnums=1)
 
 
-def prepare(
-    asked: Options | None,
-    fun: Callable[..., Any],
-    jac: Any,
-    args: tuple[Any, ...],
-    x0: np.ndarray,
-    setting: Setting,
-) -> tuple[Options, SolverState, Advance]:
-    """The method, its first state, and what advances a state."""
-    layout = Layout.of(x0)
-    if jac is True:
-        return _by_oracle(asked, lambda x: fun(x, *args), x0, setting)
-    if callable(jac):
-        return _by_oracle(asked, lambda x: (fun(x.copy(), *args), jac(x, *args)), x0, setting)
-    with _differentiating():
-        objective, operands = tracing.trace(lambda x: fun(x, *args), x0, (), {})
-        operands = jax.device_put(operands)
-        rule = choice.choose(asked, objective, layout)
-        if isinstance(rule, Method):
-            program = jax.jit(objective.evaluate).lower(operands, x0).compile()
-            return _by_oracle(rule, lambda x: program(operands, x)[::2], x0, setting)
-
-    engine = functools.partial(engines.make, objective, layout, rule)
-
-    @functools.partial(jax.jit, static_argnums=0)
-    def step(stage: int, state: SolverState, *inputs: Any) -> tuple[SolverState, Any]:
-        return engine(*inputs).step(state, stage)[:2]
-
-    def advance(state: SolverState) -> tuple[SolverState, Any]:
-        return step(int(engine(operands, setting).stage_of(state)), state, operands, setting)
-
-    return (
-        rule,
-        jax.jit(lambda *inputs: engine(*inputs).init(layout.pack(x0)))(operands, setting),
-        advance,
-    )
+class Problem(NamedTuple):
+    fun: Callable[..., Any]
+    jac: Any
+    args: tuple[Any, ...]
+    sides: box.Sides | None
+    tol: float | None
+    asked: Options | None
 
 
-def _by_oracle(
-    asked: Options | None, oracle: Oracle, x0: np.ndarray, setting: Setting
-) -> tuple[Options, SolverState, Advance]:
-    rule = choice.choose(asked, None, Layout.of(x0))
+class Solve:
+    """The function runs in the precision that JAX has now, on which its random numbers depend."""
 
-    def advance(state: SolverState) -> tuple[SolverState, Any]:
-        value, gradient = _checked(*oracle(np.array(state.trial[0])), x0.shape)
-        return machine.step(state, value, (gradient,), rule, setting), value
+    def __init__(self, problem: Problem, x0: np.ndarray, earlier: "Solve | None" = None) -> None:
+        self._problem, self._is_double = problem, jnp.result_type(float) == np.float64
+        has_gradient = problem.jac is True or callable(problem.jac)
+        self._steps = (_ByOracle if has_gradient else _ByProgram)(problem, x0)
+        self._first_value: float | None = None
+        self._before = (earlier.evaluations, earlier.iterations) if earlier else (0, 0)
 
-    return rule, _init((x0,), rule, setting), advance
+    @property
+    def evaluations(self) -> int:
+        return self._before[0] + int(self._steps.state.evaluations)
+
+    @property
+    def iterations(self) -> int:
+        return self._before[1] + int(self._steps.state.iterations)
+
+    @property
+    def has_moved(self) -> bool:
+        return int(self._steps.state.last_step) == Step.SERIOUS
+
+    def advance(self) -> Status:
+        with jax.enable_x64(self._is_double):
+            value = self._steps.advance()
+        self._first_value = float(value) if self._first_value is None else self._first_value
+        return Status(int(self._steps.state.status))
+
+    def figures(self) -> dict[str, Any]:
+        state = self._steps.state
+        best = float(state.best_height)
+        return {
+            "x": _inside(np.asarray(state.best[0]), self._problem),
+            "fun": best if np.isfinite(best) else self._first_value,
+            "stationarity": float(state.gain),
+            "nit": self.iterations,
+            "nfev": self.evaluations,
+            "njev": self.evaluations,
+            "method": self._steps.method._name,
+        }
+
+    def in_double_precision(self) -> "Solve | None":
+        """A solve that goes on, if float32 has stopped this one and float64 means the same."""
+        figures, status = self.figures(), Status(int(self._steps.state.status))
+        best = figures["fun"]
+        with np.errstate(over="ignore"):
+            is_single = not self._is_double and float(np.float32(best)) == best
+        if not is_single or status not in (Status.STALLED, Status.WRONG_GRADIENT):
+            return None
+        try:
+            with jax.enable_x64(True):
+                finer = Solve(self._problem, figures["x"], self)
+            finer.advance()
+        except Exception:  # the function need not work in a precision that its caller never uses
+            return None
+        self._before = (self._before[0] + 1, self._before[1])
+        assert self._first_value is not None
+        rounding = _SAME_VALUE * epsilon(np.float32) * max(abs(best), abs(self._first_value))
+        return finer if abs(finer.figures()["fun"] - best) <= rounding else None
+
+
+class _ByOracle:
+    """For a function that gives its own subgradient. The solver computes in float64."""
+
+    def __init__(self, problem: Problem, x0: np.ndarray) -> None:
+        self._problem = problem
+        with jax.enable_x64(True):
+            layout = Layout.of(x0)
+            self.method = choice.choose(problem.asked, None, layout)
+            self._setting = box.make_setting(layout, problem.sides, problem.tol, np.float64)
+            self.state: SolverState = _init((x0,), self.method, self._setting)
+
+    def advance(self) -> Any:
+        fun, jac, args, *_ = self._problem
+        x = _inside(np.asarray(self.state.trial[0]), self._problem)
+        answer = fun(x, *args) if jac is True else (fun(x.copy(), *args), jac(x, *args))
+        value, gradient = _checked(answer, x.shape)
+        with jax.enable_x64(True):
+            if not int(self.state.evaluations) and _is_single(answer[0]):
+                self._setting = self._in_single_precision()
+            self.state = machine.step(self.state, value, (gradient,), self.method, self._setting)
+        return value
+
+    def _in_single_precision(self) -> Setting:
+        single, tol = np.dtype(np.float32), self._problem.tol
+        own = jnp.full_like(self._setting.tol, default_tol((), single) if tol is None else tol)
+        return Setting(self._setting.box, own, (single,), single)
+
+
+class _ByProgram:
+    """For a function that JAX can trace, whose kinks can therefore be read."""
+
+    def __init__(self, problem: Problem, x0: np.ndarray) -> None:
+        x = jnp.asarray(x0)
+        with _differentiating():
+            objective, operands = tracing.trace(lambda x: problem.fun(x, *problem.args), x, (), {})
+        layout = Layout.of(x, objective.value_dtype)
+        self.method = choice.choose(problem.asked, objective, layout)
+        setting = box.make_setting(layout, problem.sides, problem.tol, objective.value_dtype)
+        self._static = (objective, layout, self.method)
+        self._inputs = (jax.device_put(operands), setting)
+        begin = objective.compiled(engines.begin, *self._static)
+        self.state: SolverState = begin(layout.pack(x), *self._inputs)
+        self._stage = 0
+
+    def advance(self) -> Any:
+        step = self._static[0].compiled(_step, *self._static, self._stage)
+        self.state, value, stage = step(self.state, *self._inputs)
+        self._stage = int(stage)
+        return value
+
+
+def _step(
+    objective: Objective,
+    layout: Layout,
+    method: Options,
+    stage: int,
+    state: SolverState,
+    *inputs: Any,
+) -> tuple[SolverState, Any, Any]:
+    engine = engines.make(objective, layout, method, *inputs)
+    state, value, *_ = engine.step(state, stage)
+    return state, value, engine.stage_of(state)
+
+
+def _inside(x: np.ndarray, problem: Problem) -> np.ndarray:
+    """A copy in float64. Float32 may have rounded a bound outwards."""
+    x = np.array(x, float)
+    return x if problem.sides is None else np.clip(x, *(side[0] for side in problem.sides))
+
+
+def _is_single(value: Any) -> bool:
+    return isinstance(value, jax.Array) and value.dtype == np.float32
 
 
 @contextlib.contextmanager
@@ -84,7 +179,8 @@ def _differentiating() -> Iterator[None]:
         ) from error
 
 
-def _checked(value: Any, gradient: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+def _checked(answer: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    value, gradient = answer
     if isinstance(value, tuple) or np.size(value) != 1:
         raise ValueError(
             "`fun` must return one real number. Sum a vector; for (value, subgradient), pass "

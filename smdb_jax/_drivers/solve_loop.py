@@ -12,7 +12,7 @@ from jax import Array
 
 from smdb_jax._core import machine, vectors
 from smdb_jax._core.contract import Options
-from smdb_jax._core.control import choose, counter, flag, loop, on_mesh, when
+from smdb_jax._core.control import choose, counter, flag, loop, on_mesh, vary, when
 from smdb_jax._core.setting import Setting
 from smdb_jax._core.state import SolverState, is_running
 from smdb_jax._core.status import Status, Step
@@ -20,7 +20,7 @@ from smdb_jax._drivers import engines
 from smdb_jax._drivers.result import History, Snapshot
 from smdb_jax._problem.box import Sides, make_setting
 from smdb_jax._problem.layout import Layout
-from smdb_jax._problem.tracing import Objective
+from smdb_jax._problem.objective import Objective
 from smdb_jax._stored import records
 
 
@@ -94,7 +94,8 @@ class Plan:
 def begin(plan: Plan, x0: Any, inputs: Inputs) -> Run:
     setting = plan.setting(inputs)
     tracked = plan.tracked_layout(inputs).pack([inputs.operands[i] for i in plan.tracked])
-    solver = plan.engine(inputs).init(plan.layout.pack(x0), vectors.full_like(tracked, 0))
+    point = vary(plan.layout.pack(x0), axes := plan.objective.varying_axes)
+    solver = plan.engine(inputs).init(point, vectors.full_like(tracked, 0))
     fun, aux = jax.tree.map(jnp.zeros_like, plan.objective.output[:2])
     history = None
     if plan.history_length:
@@ -103,7 +104,7 @@ def begin(plan: Plan, x0: Any, inputs: Inputs) -> Run:
     state = MinimizeState(solver, fun, aux, setting.tol)
     run = Run(state, used=counter(), is_stopped=flag(), history=history)
     # The loop takes over these buffers, so none may be the caller's own.
-    return jax.tree.map(jnp.copy, on_mesh(run))
+    return jax.tree.map(jnp.copy, vary(on_mesh(run), axes))
 
 
 def resume(plan: Plan, state: MinimizeState, inputs: Inputs) -> Run:

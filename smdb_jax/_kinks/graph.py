@@ -14,8 +14,8 @@ import jax.extend.core
 import numpy as np
 from jax import lax
 
-_CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "closed_call": "call_jaxpr", "call": "call_jaxpr"}
-CHECKPOINTS = ("checkpoint", "remat", "remat2")
+from smdb_jax._kinks import jaxprs
+
 _PRINTS = ("debug_callback", "debug_print")
 _WHOLE_FUNCTIONS = ("hypot",)  # its steps are full of kinks that cancel
 RESHAPES = ("broadcast_in_dim", "convert_element_type", "copy", "reshape", "squeeze")
@@ -63,7 +63,7 @@ class Block(NamedTuple):
 
 def build(jaxpr: Any, moving: Sequence[bool]) -> Block:
     """The graph of a jaxpr. If that is open, its constants are the first inputs."""
-    jaxpr, constants = _opened(jaxpr)
+    jaxpr, constants = jaxprs.opened(jaxpr)
     variables = [*jaxpr.constvars, *jaxpr.invars][len(constants) :]
     inputs = [Value(v.aval, flag) for v, flag in zip(variables, moving, strict=True)]
     builder = _Builder()
@@ -75,16 +75,6 @@ def all_nodes(blocks: Sequence[Block]) -> Iterator[Node]:
         for node in block.nodes:
             yield node
             yield from all_nodes(node.blocks)
-
-
-def inner_names(params: dict[str, Any]) -> set[str]:
-    """The operations in the programs that these parameters hold, at any depth."""
-    names: set[str] = set()
-    for entry in params.values():
-        for item in entry if isinstance(entry, tuple) else (entry,):
-            for equation in getattr(getattr(item, "jaxpr", item), "eqns", ()):
-                names |= {equation.primitive.name} | inner_names(equation.params)
-    return names
 
 
 def number(value: Value) -> Any:
@@ -147,18 +137,18 @@ class _Builder:
     def _add(self, equation: Any, inputs: list[Value]) -> Sequence[Value]:
         name, params = equation.primitive.name, equation.params
         avals = [variable.aval for variable in equation.outvars]
-        if name in _CALLS and params.get("name") in _WHOLE_FUNCTIONS:
+        if name in jaxprs.CALLS and params.get("name") in _WHOLE_FUNCTIONS:
             name = params["name"]
-        elif name in _CALLS:
-            return self.inline(*_opened(params[_CALLS[name]]), inputs)
+        elif name in jaxprs.CALLS:
+            return self.inline(*jaxprs.opened(params[jaxprs.CALLS[name]]), inputs)
         elif name == "custom_jvp_call" and _is_clip(params):
-            return self.inline(*_opened(params["call_jaxpr"]), inputs)
+            return self.inline(*jaxprs.opened(params["call_jaxpr"]), inputs)
         elif name == "clamp":
             low, middle, high = inputs
             (raised,) = self._node(Node("max", (low, middle), {}, lambda *x: [lax.max(*x)]), avals)
             return self._node(Node("min", (raised, high), {}, lambda *x: [lax.min(*x)]), avals)
 
-        node = Node(name, tuple(inputs), params, functools.partial(_bind, equation))
+        node = Node(name, tuple(inputs), params, functools.partial(jaxprs.bind, equation))
         node.blocks, moving = _blocks(node)
         if equation.effects and not node.blocks:
             raise Unreadable(f"{name} has a side effect")
@@ -183,9 +173,9 @@ def _blocks(node: Node) -> tuple[tuple[Block, ...], list[bool] | None]:
         blocks = tuple(build(branch, moving[1:]) for branch in params["branches"])
         outputs = zip(*(block.outputs for block in blocks), strict=True)
         return blocks, [moving[0] or any(v.is_moving for v in values) for values in outputs]
-    if node.name not in ("scan", *CHECKPOINTS):
+    if node.name not in ("scan", *jaxprs.CHECKPOINTS):
         return (), None
-    first, carried = params.get("num_consts", 0), params["num_carry"] if node.name == "scan" else 0
+    first, carried = jaxprs.scan_counts(params)
     while True:  # what moves after one turn moves in the next
         block = build(params["jaxpr"], moving)
         after = [value.is_moving for value in block.outputs]
@@ -197,18 +187,5 @@ def _blocks(node: Node) -> tuple[tuple[Block, ...], list[bool] | None]:
 
 def _is_clip(params: dict[str, Any]) -> bool:
     """True of `relu`, whose rule only picks a slope at the kink. Other rules are respected."""
-    names = inner_names(params) - {*_CALLS, *RESHAPES}
+    names = jaxprs.inner_names(params) - {*jaxprs.CALLS, *RESHAPES}
     return bool(names) and names <= {"max", "min", "clamp"}
-
-
-def _opened(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
-    return (jaxpr.jaxpr, jaxpr.consts) if hasattr(jaxpr, "consts") else (jaxpr, ())
-
-
-def _bind(equation: Any, *operands: Any) -> Sequence[Any]:
-    primitive = equation.primitive
-    params = primitive.get_bind_params(equation.params)
-    functions, params = params if isinstance(params, tuple) else ((), params)  # before JAX 0.10
-    with equation.ctx.manager:
-        outputs = primitive.bind(*functions, *operands, **params)
-    return outputs if primitive.multiple_results else [outputs]

@@ -11,7 +11,7 @@ from smdb_jax._kinks.graph import Node, Value
 from smdb_jax._kinks.sets import Ball, Parts, Set
 from smdb_jax._kinks.sites import Read, Shortcut, Support
 
-_NEGLIGIBLE = 1e-8  # a test of a length, or of its square, against less is a guard against 0
+NEGLIGIBLE = 1e-8  # a test of a length, or of its square, against less is a guard against 0
 _MOST_TERMS = 64  # arrays in one sum
 _SUMS = ("reduce_sum", "slice", "transpose", "rev")  # no entry goes to two places
 _COMPLEX_PARTS = (jnp.real, jnp.imag)
@@ -99,7 +99,7 @@ def _behind_guard(node: Node) -> Value | None:
 
 
 def _is_negligible(value: Value) -> bool:
-    return (found := graph.number(value)) is not None and 0 <= found <= _NEGLIGIBLE
+    return (found := graph.number(value)) is not None and 0 <= found <= NEGLIGIBLE
 
 
 def _sum(value: Value) -> _Sum | None:

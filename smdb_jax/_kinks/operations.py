@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from smdb_jax._kinks import graph, norms
+from smdb_jax._kinks import graph, jaxprs, norms
 from smdb_jax._kinks.graph import Node, Value
 
 
@@ -24,7 +24,9 @@ _CURVED = _names(
     cumlogsumexp cholesky triangular_solve bessel_i0e bessel_i1e"""
 )
 # JAX's own smooth functions that have a derivative rule.
-_RULES = _names("logaddexp logaddexp2 _logaddexp _logaddexp2 logit xlogy xlog1py _xlogx log_ndtr")
+SMOOTH_RULES = _names(
+    "logaddexp logaddexp2 _logaddexp _logaddexp2 logit xlogy xlog1py _xlogx log_ndtr"
+)
 _POSITIVE = _names("exp exp2 logistic cosh square")
 _NARROW = _names("log log1p sqrt rsqrt pow acosh asin acos atanh erf_inv lgamma cbrt")
 _ENTRYWISE = (
@@ -60,7 +62,7 @@ def is_smooth(node: Node) -> bool:
         is_float = [_is_inexact(value) for value in (*node.inputs, *node.outputs)]
         return is_float != [True, False]
     if node.name == "custom_jvp_call":
-        return _function_name(node) in _RULES
+        return _function_name(node) in SMOOTH_RULES
     if node.name == "pow":  # a root has a kink at 0
         return not node.inputs[0].is_moving or (norms.power(node) or 0) > 1
     if node.name == "abs":  # as in logsumexp
@@ -98,7 +100,7 @@ def is_softmax_shift(node: Node) -> bool:
 
 def lacks_curvature(node: Node) -> bool:
     """Whether forward mode cannot pass, or an evaluation would call the user's code twice."""
-    names = {node.name} | graph.inner_names(node.params)
+    names = {node.name} | jaxprs.inner_names(node.params)
     return any("callback" in name or name.startswith("custom_vjp") for name in names)
 
 
@@ -113,6 +115,4 @@ def _is_inexact(value: Value) -> bool:
 
 
 def _function_name(node: Node) -> str:
-    source = node.params["call_jaxpr"].jaxpr.debug_info
-    is_jaxs = "/jax/" in (source.func_src_info or "").replace("\\", "/")
-    return source.func_name if is_jaxs else ""
+    return jaxprs.name_in_jax(node.params["call_jaxpr"])

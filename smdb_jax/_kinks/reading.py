@@ -11,7 +11,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from smdb_jax._kinks import choices, graph, norms, operations, ranks, twins
+from smdb_jax._kinks import choices, graph, jaxprs, norms, operations, ranks, twins
 from smdb_jax._kinks.graph import Block, Node, Unreadable, Value
 from smdb_jax._kinks.sites import Pair, Shortcut, Site
 
@@ -63,8 +63,8 @@ class Reading:
 
 
 def read(jaxpr: Any, variables: int) -> Reading:
-    """Read a jaxpr whose first output is f, and whose last inputs are the variables."""
-    fixed = len(jaxpr.constvars) + len(jaxpr.invars) - variables
+    """Read a closed jaxpr whose first output is f, and whose last inputs are the variables."""
+    fixed = len(jaxpr.in_avals) - variables
     block = graph.build(jaxpr, [False] * fixed + [True] * variables)
     block = block._replace(outputs=block.outputs[:1])
     norms.lift_floors(block)
@@ -115,7 +115,7 @@ def _read_nested(node: Node, outputs: list[_Use]) -> tuple[dict[Node, _Verdict],
         verdicts = {key: verdict for found, _ in branches for key, verdict in found.items()}
         by_input = zip(*(uses for _, uses in branches), strict=True)
         return verdicts, [_PLAIN, *map(_union, by_input)]
-    first, carried = node.params.get("num_consts", 0), node.params.get("num_carry", 0)
+    first, carried = jaxprs.scan_counts(node.params)
     while True:  # a carry is used as the next turn uses it
         verdicts, inputs = _read_block(node.blocks[0], outputs)
         carry = [a | b for a, b in zip(outputs[:carried], inputs[first:], strict=False)]

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from smdb_jax._kinks import graph
+from smdb_jax._kinks import graph, jaxprs
 from smdb_jax._kinks.graph import Block, Node, Value
 from smdb_jax._kinks.reading import Reading
 from smdb_jax._kinks.sites import Read
@@ -74,8 +74,7 @@ class _Walk:
         )
 
     def _scan(self, node: Node, inputs: list[Any], handouts: BySite) -> tuple[list, BySite]:
-        params = node.params
-        first, carried = params["num_consts"], params["num_carry"]
+        first, carried = jaxprs.scan_counts(node.params)
 
         def turn(carry: list[Any], slices: Any) -> tuple[list[Any], Any]:
             own = [*inputs[:first], *carry, *slices[0]]
@@ -83,7 +82,7 @@ class _Walk:
             return outputs[:carried], (outputs[carried:], reports)
 
         start, stacked = inputs[first : first + carried], inputs[first + carried :]
-        options = {name: params[name] for name in ("length", "reverse", "unroll")}
+        options = jaxprs.scan_options(node.params)
         carry, (outputs, reports) = lax.scan(turn, start, (stacked, handouts), **options)
         return [*carry, *outputs], reports
 

@@ -21,15 +21,6 @@ def check_supported(bounds: Any, method: Options | None) -> None:
             f"The method {method._name!r} cannot take `bounds`. "
             "Use method='auto' or 'adaptive', or add an exact penalty to the objective."
         )
-    check_pair(bounds)
-
-
-def check_pair(bounds: Any) -> None:
-    if bounds is not None and (not isinstance(bounds, tuple | list) or len(bounds) != 2):
-        raise ValueError(
-            "`bounds` must be a pair (lower, upper), each None, a number or a pytree like the "
-            "variables. For a list of (low, high) pairs, pass tuple(zip(*pairs))."
-        )
 
 
 def match(bounds: Any, x0: Any) -> Sides | None:

@@ -12,6 +12,8 @@ from jax import Array
 from smdb_jax._core.contract import METHODS, Options
 from smdb_jax._stored import migrations
 
+_MOST_COUNTED = 2**30
+
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
@@ -30,6 +32,12 @@ def as_method(method: str | Options) -> Options | None:
         f"Unknown `method` {method!r}. Pass one of {names}, or an options object such as "
         "smdb_jax.methods.Adaptive(cuts=32)."
     )
+
+
+def as_real(number: Any) -> Any:
+    """`optax.inject_hyperparams` gives each number the dtype of the parameters, complex or not."""
+    is_cast = isinstance(number, Array) and jnp.iscomplexobj(number)
+    return number.real if is_cast else number
 
 
 def check_size(name: str, number: Any, example: str) -> None:
@@ -56,33 +64,14 @@ def check_state_format(state: Any) -> None:
 
 
 def as_budget(name: str, number: Any) -> Any:
-    """A positive count that fits the solver's counters. Whole floats such as 1e4 pass."""
-    if is_traced(number):
-        return jnp.asarray(number, jnp.int32)
+    """A positive count that fits the solver's counters. Whole floats such as 1e4 pass, and inf."""
+    if is_traced(number := as_real(number)):
+        return jnp.minimum(number, _MOST_COUNTED).astype(jnp.int32)
+    number = _MOST_COUNTED if np.ndim(number) == 0 and number == math.inf else number
     check_size(name, number, "1000")
     if number < 1 or number != int(number):
         raise ValueError(f"`{name}` must be a whole number of at least 1, not {number}. Try 1000.")
-    return np.int32(min(int(number), 2**30))
-
-
-def as_start(x0: Any) -> Any:
-    """Turn lists of numbers into arrays, and integers into floats."""
-
-    def convert(path: Any, leaf: Any) -> Any:
-        array = leaf if isinstance(leaf, Array) else np.asarray(leaf)
-        if jnp.issubdtype(array.dtype, jnp.inexact):
-            return array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
-        if jnp.issubdtype(array.dtype, jnp.integer) or array.dtype == bool:
-            return array.astype(jnp.result_type(float))
-        raise TypeError(
-            f"`x0{jax.tree_util.keystr(path)}` is {leaf!r}, not a number or an array of numbers. "
-            "Keep it out of `x0`: pass it in `args`, or close over it."
-        )
-
-    x0 = jax.tree.map_with_path(convert, x0, is_leaf=lambda node: bool(_table_shape(node)))
-    if not any(leaf.size for leaf in jax.tree.leaves(x0)):
-        raise ValueError("`x0` holds no number. Pass a start with at least one variable.")
-    return x0
+    return np.int32(min(int(number), _MOST_COUNTED))
 
 
 def as_scalar(value: Any, name: str) -> Array:
@@ -107,14 +96,3 @@ def as_scalar(value: Any, name: str) -> Array:
 
 def shapes(tree: Any) -> list[tuple[int, ...]]:
     return [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]
-
-
-def _table_shape(node: Any) -> tuple[int, ...] | None:
-    """The shape of a rectangular nest of lists of plain numbers, and None for anything else."""
-    if isinstance(node, numbers.Number):
-        return ()
-    if type(node) not in (list, tuple):
-        return None
-    inner = {_table_shape(item) for item in node}
-    shape = inner.pop() if len(inner) == 1 else None
-    return None if shape is None else (len(node), *shape)

@@ -1,71 +1,42 @@
-"""The user's function, traced once and kept for as long as the function lives.
+"""From the user's function to an objective and its operands.
 
-Tracing turns everything that the function closes over into an operand. So a large array is
-not baked into the compiled program, and a derivative can be taken with respect to it.
+The function is traced on every call, so the objective is always what it computes now. Only
+compiling is saved, and that by what the trace holds.
 """
 
-import collections
+import contextlib
 import dataclasses
 import functools
-import inspect
-import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from smdb_jax._kinks import relaxation
-from smdb_jax._kinks.reading import Reading
+from smdb_jax._core.control import vary, varying_axes
+from smdb_jax._problem import cache, gradients, lifting, replay
+from smdb_jax._problem.arguments import Arguments
 from smdb_jax._problem.checks import as_scalar, is_traced, shapes
+from smdb_jax._problem.fingerprint import Print
+from smdb_jax._problem.gradients import Function, Output
+from smdb_jax._problem.objective import Objective
+from smdb_jax._problem.replay import ORDERS
 
-_SIGNATURES_KEPT = 16  # for one function
+Traced = tuple[Objective, list[Any]]
+
+_CLOSED_OVER = (
+    "a custom derivative rule refers to a value that its function does not take. Pass that value "
+    "to the function as an argument"
+)
+_NO_SLOPES = (
+    "JAX cannot differentiate the function in all that it is given. Keep what needs no derivative "
+    "out of the transformation"
+)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Objective:
-    jaxpr: Any
-    output: Any  # the shapes of (value, aux, gradient or None)
-    variables: int  # the number of leaves of x, which are the last inputs
-    _programs: dict[Any, Any] = dataclasses.field(default_factory=dict)
-
-    def compiled(self, function: Callable[..., Any], *static: Any, **options: Any) -> Any:
-        """`function(*static, ...)`, jitted, and kept only as long as the objective."""
-        key = (function, *static, *options)
-        if key not in self._programs:
-            self._programs[key] = jax.jit(functools.partial(function, *static), **options)
-        return self._programs[key]
-
-    @property
-    def value_dtype(self) -> np.dtype:
-        return np.dtype(self.output[0].dtype)
-
-    @functools.cached_property
-    def reading(self) -> Reading | None:
-        """The kinks of the program, or None if it cannot be read."""
-        if self.output[2] is not None:  # the user's own gradient is for the function as written
-            return None
-        return relaxation.try_reading(self.jaxpr, self.variables)
-
-    def value(self, operands: list[Any], x: Any) -> tuple[Array, tuple[Any, Any]]:
-        """Return f, with the auxiliary result and the user's own gradient."""
-        split = len(self.jaxpr.constvars)
-        constants, arguments = operands[:split], operands[split:]
-        closed = jax.extend.core.ClosedJaxpr(self.jaxpr, constants)
-        leaves = jax.extend.core.jaxpr_as_fun(closed)(*arguments, *jax.tree.leaves(x))
-        value, aux, gradient = jax.tree.unflatten(jax.tree.structure(self.output), leaves)
-        return value, (aux, gradient)
-
-    def evaluate(self, operands: list[Any], x: Any) -> tuple[Array, Any, Any]:
-        """Return f, the auxiliary result and the gradient."""
-        if self.output[2] is not None:
-            value, (aux, gradient) = self.value(operands, x)
-        else:
-            (value, (aux, _)), gradient = jax.value_and_grad(self.value, 1, True)(operands, x)
-        return value, aux, gradient
+class _Irreversible(Exception):
+    """The function can be traced, but not differentiated in reverse mode."""
 
 
 def trace(
@@ -77,47 +48,169 @@ def trace(
     name: str = "fun",
     has_aux: bool = False,
     value_and_grad: bool = False,
-    may_change: bool = False,
-) -> tuple[Objective, list[Any]]:
-    """Return the objective and its operands: what `fun` closes over, then the arrays in `args`.
-
-    If `fun` may change between calls it is traced each time, and only compiling is saved.
-    """
+) -> Traced:
+    """Return the objective, and its operands: the data that `fun` closes over or is given."""
     if not callable(fun):
         raise TypeError(f"`{name}` must be a function of the variables, not {type(fun).__name__}.")
-    structure: Any
-    leaves, structure = jax.tree.flatten((args, keywords))
-    arrays = [leaf for leaf in leaves if _is_array(leaf)]
-    others = tuple(None if _is_array(leaf) else leaf for leaf in leaves)
-    x = jax.tree.map(_strong_type, x0)
 
-    def flat(arrays: list[Any], x: Any) -> tuple[Array, Any, Any]:
-        supply = iter(arrays)
-        merged = [next(supply) if other is None else other for other in others]
-        args, keywords = structure.unflatten(merged)
-        return _parse(fun(x, *args, **keywords), x, name, has_aux, value_and_grad)
+    def bound(arguments: Arguments) -> Function:
+        def function(arrays: list[Any], x: Any) -> Output:
+            args, keywords = arguments.merged(arrays)
+            return _parse(fun(x, *args, **keywords), x, name, has_aux, value_and_grad)
 
-    signature = (
-        *(jax.tree.structure(x), *jax.tree.leaves(x), structure, others, *map(jax.typeof, arrays)),
-        *(has_aux, value_and_grad, jax.sharding.get_abstract_mesh(), jnp.result_type(float)),
-        jax.config.values["jax_default_matmul_precision"],
+        return function
+
+    def by_reverse(arguments: Arguments) -> Traced:
+        return _trace(bound(arguments), arguments.arrays, x0, is_forward=False)
+
+    given = Arguments.of((args, keywords))
+    errors: list[tuple[Arguments, Exception]] = []
+    for arguments in given.ever_more_static():
+        try:
+            found = by_reverse(arguments)
+        except Exception as error:  # a tracer can break Python code in any way
+            errors.append((arguments, error))
+            continue
+        for position in arguments.doubtful_integers():
+            with contextlib.suppress(Exception):
+                found, arguments = by_reverse(arguments.freed(position)), arguments.freed(position)
+        return _without_jit(found, bound(given.all_static()))
+
+    for arguments, failure in errors:
+        if isinstance(failure, _Irreversible):
+            try:
+                return _trace(bound(arguments), arguments.arrays, x0, is_forward=True)
+            except Exception:
+                if not _is_jit_off():
+                    raise _no_gradient(name) from failure.__cause__
+    if _is_jit_off():
+        return _direct(bound(given.all_static()), x0)
+    raise errors[-1][1]
+
+
+def _trace(function: Function, arrays: list[Any], x0: Any, is_forward: bool) -> Traced:
+    x = jax.tree.map(_strong_type, vary(x0, varying_axes(x0)))
+    closed, output = _program(function, arrays, x)
+    # In `shard_map`, a shard with a function of its own needs variables of its own.
+    if missing := varying_axes(closed.out_avals[0]) - varying_axes(x0):
+        return _trace(function, arrays, vary(x0, missing), is_forward)
+    if shared := varying_axes(x0) - varying_axes(closed.out_avals[0]):
+        raise ValueError(
+            f"Each shard along {set(shared)} has its own `x0` or `bounds`, but all share one value "
+            "of the loss. Give them the same, or solve outside `shard_map` on sharded arrays."
+        )
+
+    if not is_forward:
+        try:
+            objective, operands = _lifted(closed, output, arrays, x)
+        except Exception:  # a rule cannot be copied, and so is applied instead
+            pass
+        else:
+            if objective.obstacle is None:
+                return objective, operands
+            raise _Irreversible from ValueError(objective.obstacle)
+    try:
+        return _with_gradient(function, closed, output, arrays, x, is_forward)
+    except Exception as error:
+        raise _Irreversible from error
+
+
+def _lifted(closed: Any, output: Any, arrays: list[Any], x: Any) -> Traced:
+    again = replay.Replay()
+    if replay.hides_data(first := closed):
+        closed = _program(lambda *own: again.run(first, jax.tree.leaves(own), ORDERS), arrays, x)[0]
+        _check_rules(closed, first.consts)
+    return _shared(closed, output, arrays, x, again.rules)
+
+
+def _with_gradient(
+    function: Function, closed: Any, output: Any, arrays: list[Any], x: Any, is_forward: bool
+) -> Traced:
+    """The objective as a program that gives the gradient, and in which no rule is left."""
+    spell = functools.partial(
+        gradients.spelled_out, has_gradient=output[2] is not None, is_forward=is_forward
     )
-    cache = _cache_for(fun, signature)
-    if cache is not None and signature in cache and not may_change:
-        cache.move_to_end(signature)
-        objective, constants = cache[signature]
-        return objective, [*constants, *arrays]
+    jaxpr, constants, numbers = lifting.opened(closed, len(jax.tree.leaves(x)))
+    run = Objective(jaxpr, output, len(jax.tree.leaves(x))).run
+    operands = [*constants, *arrays, *numbers]
+    tracked = [i for i, own in enumerate(operands) if is_traced(own) and replay.is_inexact(own)]
 
-    closed, output = jax.make_jaxpr(flat, return_shape=True)(arrays, x)
-    objective = Objective(closed.jaxpr, output, len(jax.tree.leaves(x)))
-    constants = list(closed.consts)
-    if cache is not None and not is_traced(constants):
-        if signature in cache and str(cache[signature][0].jaxpr) == str(objective.jaxpr):
-            objective = cache[signature][0]
-        cache[signature] = (objective, constants)
-        if len(cache) > _SIGNATURES_KEPT:
-            cache.popitem(last=False)
-    return objective, [*constants, *arrays]
+    def attempt(
+        function: Function, operands: list[Any], tracked: list[int], refusal: str
+    ) -> Traced:
+        explicit, shape = _program(spell(function, tracked), operands, x)
+        if function is run:
+            _check_rules(explicit, [])
+        again = replay.Replay()
+
+        def plain(operands: list[Any], x: Any) -> Output:
+            leaves = again.run(explicit, jax.tree.leaves((operands, x)), 0)
+            moved = [operands[i] for i in tracked]
+            return gradients.attached(jax.tree.unflatten(jax.tree.structure(shape), leaves), moved)
+
+        program, final = _program(plain, operands, x)
+        return _shared(program, final, operands, x, again.rules, refusal)
+
+    with contextlib.suppress(Exception):
+        return attempt(run, operands, tracked, "")
+    with contextlib.suppress(Exception):
+        if tracked:
+            return attempt(run, operands, [], _NO_SLOPES)
+    # A rule that refers to an argument can only be applied within the trace that made it.
+    return attempt(function, arrays, [], _CLOSED_OVER)
+
+
+def _check_rules(closed: Any, known: Sequence[Any]) -> None:
+    """A tracer that only a rule brings in may be from a trace that has ended."""
+    if {id(own) for own in closed.consts if is_traced(own)} - set(map(id, known)):
+        raise NotImplementedError("A derivative rule closes over a tracer.")
+
+
+def _shared(
+    closed: Any, output: Any, arrays: list[Any], x: Any, rules: Sequence[Print], refusal: str = ""
+) -> Traced:
+    variables = len(jax.tree.leaves(x))
+    jaxpr, constants, numbers = lifting.opened(closed, variables)
+    objective = cache.share(Objective(jaxpr, output, variables, refusal), rules)
+    return objective, [*constants, *arrays, *numbers]
+
+
+def _program(function: Callable[..., Any], arrays: list[Any], x: Any) -> tuple[Any, Any]:
+    # JAX remembers a trace by the function's identity, so each gets a function of its own.
+    return jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(arrays, x)
+
+
+def _without_jit(traced: Traced, function: Function) -> Traced:
+    """Under `jax.disable_jit`, an objective that calls the function, for a debugger to enter."""
+    objective, operands = traced
+    if not _is_jit_off() or is_traced(operands) or objective.has_gradient:
+        return traced
+    return dataclasses.replace(objective, direct=lambda _, x: function([], x)), operands
+
+
+def _direct(function: Function, x0: Any) -> Traced:
+    """For a function that cannot be traced, since it branches in Python."""
+    output = function([], jax.tree.map(jnp.asarray, x0))
+    if is_traced(output):
+        raise TypeError(
+            "A function that branches in Python on its variables cannot be solved under jax.grad "
+            "or jax.vmap. Write the branch with jnp.where."
+        )
+    output = jax.eval_shape(lambda own: own, output)
+    return Objective(None, output, len(jax.tree.leaves(x0)), direct=function), []
+
+
+def _is_jit_off() -> bool:
+    return bool(jax.config.values["jax_disable_jit"])
+
+
+def _no_gradient(name: str) -> TypeError:
+    mend = "Return a subgradient yourself and pass value_and_grad=True, or give"
+    return TypeError(
+        f"JAX cannot differentiate `{name}` in reverse mode, and forward mode either fails too or "
+        f"has more than {gradients.FORWARD_LIMIT} variables to go through. Write a `while_loop` as "
+        f"a `scan` of fixed length. {mend if name == 'fun' else 'Or give'} that part a custom_vjp."
+    )
 
 
 def _parse(
@@ -141,30 +234,9 @@ def _parse(
     return as_scalar(value, name), aux, gradient
 
 
-_caches: dict[Any, collections.OrderedDict[Any, Any]] = {}
-
-
-def _cache_for(fun: Any, signature: Any) -> collections.OrderedDict[Any, Any] | None:
-    # Each access to a bound method makes a new object, so it is the owner that must live.
-    owner, function = (fun.__self__, fun.__func__) if inspect.ismethod(fun) else (fun, None)
-    key = (id(owner), function)
-    try:
-        hash(signature)
-        if key not in _caches:
-            weakref.finalize(owner, _caches.pop, key, None)
-            _caches[key] = collections.OrderedDict()
-    except TypeError:
-        return None
-    return _caches[key]
-
-
-def _is_array(leaf: Any) -> bool:
-    if isinstance(leaf, np.ndarray | np.generic):
-        return leaf.dtype.kind not in "OSU"
-    return isinstance(leaf, Array) or type(leaf) in (int, float, complex)
-
-
-def _strong_type(leaf: Any) -> jax.ShapeDtypeStruct:
+def _strong_type(leaf: Any) -> Any:
     kind = jax.typeof(leaf)
+    if varying_axes(leaf):  # the way to say this in a type differs between versions of JAX
+        return lax.convert_element_type(leaf, kind.dtype)
     sharding = None if kind.sharding.mesh.empty else kind.sharding
     return jax.ShapeDtypeStruct(kind.shape, kind.dtype, sharding=sharding)

@@ -1,0 +1,90 @@
+"""The user's function as the solver sees it: a program, and the operands that it is given."""
+
+import collections
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.extend.core
+import numpy as np
+from jax import Array
+
+from smdb_jax._core.control import varying_axes
+from smdb_jax._kinks import relaxation
+from smdb_jax._kinks.reading import Reading
+
+_PROGRAMS_KEPT = 24  # for one objective; a solve takes two to four
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Objective:
+    # Its inputs are the operands and then the leaves of x. None if the function was not traced.
+    jaxpr: Any
+    output: Any  # the shapes of (value, aux, gradient or None)
+    variables: int  # the number of leaves of x
+    refusal: str = ""  # why the value cannot be differentiated in the operands, if it cannot
+    # Under `jax.disable_jit`, the function itself: from the operands and x to the output.
+    direct: Callable[[list[Any], Any], Any] | None = None
+    programs: collections.OrderedDict[Any, Any] = dataclasses.field(
+        default_factory=collections.OrderedDict, init=False
+    )
+
+    def compiled(self, function: Callable[..., Any], *static: Any, **options: Any) -> Any:
+        """`function(*static, ...)`, jitted, and kept only as long as the objective."""
+        key = (function, *static, *options)
+        program = self.programs.pop(key, None)
+        program = program or jax.jit(functools.partial(function, *static), **options)
+        self.programs[key] = program
+        if len(self.programs) > _PROGRAMS_KEPT:
+            self.programs.popitem(last=False)
+        return program
+
+    @property
+    def value_dtype(self) -> np.dtype:
+        return np.dtype(self.output[0].dtype)
+
+    @property
+    def varying_axes(self) -> frozenset[Any]:
+        """Inside `shard_map`, those along which each shard has a solve of its own."""
+        return varying_axes(self.jaxpr and self.jaxpr.out_avals[0])
+
+    @property
+    def has_gradient(self) -> bool:
+        return self.output[2] is not None
+
+    @functools.cached_property
+    def reading(self) -> Reading | None:
+        """The kinks of the program, or None if it cannot be read."""
+        if self.has_gradient or self.jaxpr is None:  # a given gradient is for f as written
+            return None
+        return relaxation.try_reading(self.jaxpr, self.variables)
+
+    @functools.cached_property
+    def obstacle(self) -> str | None:
+        """What JAX says, if `evaluate` needs reverse mode and that fails."""
+        types, split = self.jaxpr.in_avals, -self.variables
+        try:
+            if not self.has_gradient:
+                jax.eval_shape(self.evaluate, types[:split], types[split:])
+        except Exception as error:  # it says so in many ways, and the caller has others to try
+            return str(error)
+        return None
+
+    def run(self, operands: list[Any], x: Any) -> tuple[Array, Any, Any]:
+        """Return f, the auxiliary result, and the gradient if it is given."""
+        if self.direct is not None:
+            return self.direct(operands, x)
+        leaves = jax.extend.core.jaxpr_as_fun(self.jaxpr)(*operands, *jax.tree.leaves(x))
+        return jax.tree.unflatten(jax.tree.structure(self.output), leaves)
+
+    def value(self, operands: list[Any], x: Any) -> tuple[Array, Any]:
+        return self.run(operands, x)[:2]
+
+    def evaluate(self, operands: list[Any], x: Any) -> tuple[Array, Any, Any]:
+        """Return f, the auxiliary result and the gradient."""
+        if self.has_gradient:
+            return self.run(operands, x)
+        (value, aux), gradient = jax.value_and_grad(self.value, 1, True)(operands, x)
+        return value, aux, gradient
