@@ -13,7 +13,7 @@ from jax import lax
 from support import approx
 
 from smdb_jax import minimize, smdb
-from smdb_jax._problem import cache, tracing
+from smdb_jax._problem import cache, replay, tracing
 
 X0 = np.zeros(2)
 
@@ -328,3 +328,36 @@ def test_without_jit_the_loss_may_branch_in_python():
         with pytest.raises(TypeError, match="branches in Python"):
             jax.grad(lambda a: minimize(lambda x: a * loss(x), 0.0).fun)(1.0)
     assert result.fun == loss(result.x) <= 1e-2
+
+
+def test_only_a_collection_that_is_asked_for_takes_a_program_in_use():
+    def loss(x):
+        jax.debug.callback(lambda _: None, x)
+        return jnp.sum(x)
+
+    first, thresholds = tracing.trace(loss, X0, (), {})[0], gc.get_threshold()
+    full = gc.get_stats()[2]["collections"]
+    gc.set_threshold(1000, 1, 1)
+    litter = []
+    while gc.get_stats()[2]["collections"] == full:
+        litter.append([[] for _ in range(10_000)])
+    gc.set_threshold(*thresholds)
+    assert tracing.trace(loss, X0, (), {})[0] is first
+
+
+@pytest.mark.parametrize("way", ["plain", "jvp", "vjp"])
+def test_a_jitted_part_is_converted_once_while_the_rest_changes(way, monkeypatch):
+    model, runs, run = Model([1.0, 2.0]), [], replay.Replay.run
+    jitted, centre = jax.jit(getattr(model, way)), model.centre
+    monkeypatch.setattr(replay.Replay, "run", lambda *args: runs.append(1) or run(*args))
+    assert evaluated(lambda x: jitted(x) + distance(x, centre), X0)[1][0] == 6
+    assert runs
+    runs.clear()
+    assert evaluated(lambda x: jitted(x) + distance(x, 2 * centre), X0)[1][0] == 9
+    assert not runs
+
+    reference = weakref.ref(centre)
+    jitted = model = centre = None
+    gc.collect()
+    gc.collect()
+    assert reference() is None

@@ -18,6 +18,8 @@ _PLAIN = (type(None), bool, int, str, bytes, np.dtype, enum.Enum)
 # Functions of JAX whose derivative rules hold nothing and never change.
 _FIXED_RULES = {"relu", "relu6", *operations.SMOOTH_RULES}
 _RULE_PARAMETERS = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
+# Equinox gives each of its operations a new one, which only carries the outputs' structure back.
+_EQUINOX_SCRATCH = ("equinox.internal._primitive", "Flatten")
 _DEEPEST_CLOSURE = 4  # below that, a function is known by its identity; one may refer to itself
 
 
@@ -49,6 +51,16 @@ def of_program(program: Any) -> Print:
     return found
 
 
+def by_identity(program: Any) -> tuple[Any, list[Any]]:
+    """A quick key, and the jitted programs that it knows only by their identity.
+
+    JAX never traces those again, so they cannot change. The key is None if anything else can.
+    """
+    reader = _Reader(jits=[])
+    key = reader.program(program)
+    return (None, []) if reader.holds or not reader.jits else (key, reader.jits)
+
+
 def held_by(equation: Any) -> Holds:
     reader = _Reader(looks_at_arrays=False)
     reader.parameters(equation)
@@ -71,6 +83,7 @@ def has_own_rule(equation: Any) -> bool:
 class _Reader:
     looks_at_arrays: bool = True
     holds: Holds = Holds.NOTHING
+    jits: list[Any] | None = None  # if a list, they are not entered but gathered
 
     def program(self, program: Any) -> Any:
         jaxpr, constants = jaxprs.opened(program)
@@ -94,6 +107,9 @@ class _Reader:
     def parameters(self, equation: Any) -> Any:
         if has_own_rule(equation):
             self.holds |= Holds.RULES
+        if self.jits is not None and equation.primitive.name in ("jit", "pjit"):
+            self.jits.append(equation.params["jaxpr"])
+            return id(self.jits[-1])
         items = equation.params.items()
         return tuple((name, self._item(x)) for name, x in items if name not in _RULE_PARAMETERS)
 
@@ -119,7 +135,7 @@ class _Reader:
         if isinstance(item, tuple):
             return type(item), *(self._item(part, depth) for part in item)
         if jaxprs.is_program(item):
-            if not self.looks_at_arrays and item not in _known:
+            if self.jits is not None or (not self.looks_at_arrays and item not in _known):
                 return self.program(item)
             key, holds = of_program(item)
             self.holds |= holds
@@ -149,8 +165,10 @@ def _parts(item: Any) -> tuple[Any, ...] | None:
         return item.func, item.args, tuple(item.keywords.items())
     if _is_from_jax(type(item)) and dataclasses.is_dataclass(item):
         return type(item), *(getattr(item, field.name) for field in dataclasses.fields(item))
-    if type(item) in (dict, list) and not item:
-        return (type(item).__name__,)
+    if type(item) in (dict, list, set) and all(type(entry) is str for entry in item):
+        return type(item).__name__, *(item.items() if type(item) is dict else item)
+    if (type(item).__module__, type(item).__name__) == _EQUINOX_SCRATCH:
+        return (type(item),)
     return None
 
 

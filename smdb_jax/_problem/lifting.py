@@ -49,12 +49,16 @@ def _kept_as_written(jaxpr: Any) -> Callable[[Any], bool]:
     Kinks are read by its zeros, powers, and signs under a root. A whole divisor is mostly the
     count of a mean, which XLA turns into a faster factor.
     """
-    written, needed, has_root = set(), set(), False
+    written: set[int] = set()
+    needed, has_root = set(), False
     for equation in reversed(jaxpr.eqns):
         name = equation.primitive.name
         has_root |= name in ("sqrt", "pow")
         if name == "div" and _is_whole(equation.invars[1]):
             written.add(id(equation.invars[1]))
+        numbers = [id(atom) for atom in equation.invars if isinstance(atom, Literal)]
+        if numbers and "pow" in jaxprs.inner_names(equation.params):
+            written.update(numbers)
         if name == "pow" or (name in graph.RESHAPES and equation.outvars[0] in needed):
             atom = equation.invars[-1]
             written.add(id(atom)) if isinstance(atom, Literal) else needed.add(atom)

@@ -4,7 +4,7 @@ import collections
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.extend.core
@@ -88,3 +88,14 @@ class Objective:
             return self.run(operands, x)
         (value, aux), gradient = jax.value_and_grad(self.value, 1, True)(operands, x)
         return value, aux, gradient
+
+
+class Converted(NamedTuple):
+    """An objective, with the operands that were found inside the function."""
+
+    objective: Objective
+    constants: list[Any]
+    numbers: list[Any]
+
+    def with_operands(self, given: list[Any]) -> tuple[Objective, list[Any]]:
+        return self.objective, [*self.constants, *given, *self.numbers]

@@ -6,8 +6,7 @@ compiling is saved, and that by what the trace holds.
 
 import contextlib
 import dataclasses
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,28 +14,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from smdb_jax._core.control import vary, varying_axes
-from smdb_jax._problem import cache, gradients, lifting, replay
+from smdb_jax._problem import conversion, gradients
 from smdb_jax._problem.arguments import Arguments
 from smdb_jax._problem.checks import as_scalar, is_traced, shapes
-from smdb_jax._problem.fingerprint import Print
 from smdb_jax._problem.gradients import Function, Output
 from smdb_jax._problem.objective import Objective
-from smdb_jax._problem.replay import ORDERS
 
 Traced = tuple[Objective, list[Any]]
-
-_CLOSED_OVER = (
-    "a custom derivative rule refers to a value that its function does not take. Pass that value "
-    "to the function as an argument"
-)
-_NO_SLOPES = (
-    "JAX cannot differentiate the function in all that it is given. Keep what needs no derivative "
-    "out of the transformation"
-)
-
-
-class _Irreversible(Exception):
-    """The function can be traced, but not differentiated in reverse mode."""
 
 
 def trace(
@@ -77,7 +61,7 @@ def trace(
         return _without_jit(found, bound(given.all_static()))
 
     for arguments, failure in errors:
-        if isinstance(failure, _Irreversible):
+        if isinstance(failure, conversion.Irreversible):
             try:
                 return _trace(bound(arguments), arguments.arrays, x0, is_forward=True)
             except Exception:
@@ -89,95 +73,17 @@ def trace(
 
 
 def _trace(function: Function, arrays: list[Any], x0: Any, is_forward: bool) -> Traced:
-    x = jax.tree.map(_strong_type, vary(x0, varying_axes(x0)))
-    closed, output = _program(function, arrays, x)
+    axes = varying_axes(x0)
+    traced = conversion.Trace.of(function, arrays, jax.tree.map(_strong_type, vary(x0, axes)))
     # In `shard_map`, a shard with a function of its own needs variables of its own.
-    if missing := varying_axes(closed.out_avals[0]) - varying_axes(x0):
+    if missing := (own := varying_axes(traced.closed.out_avals[0])) - axes:
         return _trace(function, arrays, vary(x0, missing), is_forward)
-    if shared := varying_axes(x0) - varying_axes(closed.out_avals[0]):
+    if axes - own:
         raise ValueError(
-            f"Each shard along {set(shared)} has its own `x0` or `bounds`, but all share one value "
-            "of the loss. Give them the same, or solve outside `shard_map` on sharded arrays."
+            f"Each shard along {set(axes - own)} has its own `x0` or `bounds`, but all share one "
+            "value of the loss. Give them the same, or solve outside `shard_map` on sharded arrays."
         )
-
-    if not is_forward:
-        try:
-            objective, operands = _lifted(closed, output, arrays, x)
-        except Exception:  # a rule cannot be copied, and so is applied instead
-            pass
-        else:
-            if objective.obstacle is None:
-                return objective, operands
-            raise _Irreversible from ValueError(objective.obstacle)
-    try:
-        return _with_gradient(function, closed, output, arrays, x, is_forward)
-    except Exception as error:
-        raise _Irreversible from error
-
-
-def _lifted(closed: Any, output: Any, arrays: list[Any], x: Any) -> Traced:
-    again = replay.Replay()
-    if replay.hides_data(first := closed):
-        closed = _program(lambda *own: again.run(first, jax.tree.leaves(own), ORDERS), arrays, x)[0]
-        _check_rules(closed, first.consts)
-    return _shared(closed, output, arrays, x, again.rules)
-
-
-def _with_gradient(
-    function: Function, closed: Any, output: Any, arrays: list[Any], x: Any, is_forward: bool
-) -> Traced:
-    """The objective as a program that gives the gradient, and in which no rule is left."""
-    spell = functools.partial(
-        gradients.spelled_out, has_gradient=output[2] is not None, is_forward=is_forward
-    )
-    jaxpr, constants, numbers = lifting.opened(closed, len(jax.tree.leaves(x)))
-    run = Objective(jaxpr, output, len(jax.tree.leaves(x))).run
-    operands = [*constants, *arrays, *numbers]
-    tracked = [i for i, own in enumerate(operands) if is_traced(own) and replay.is_inexact(own)]
-
-    def attempt(
-        function: Function, operands: list[Any], tracked: list[int], refusal: str
-    ) -> Traced:
-        explicit, shape = _program(spell(function, tracked), operands, x)
-        if function is run:
-            _check_rules(explicit, [])
-        again = replay.Replay()
-
-        def plain(operands: list[Any], x: Any) -> Output:
-            leaves = again.run(explicit, jax.tree.leaves((operands, x)), 0)
-            moved = [operands[i] for i in tracked]
-            return gradients.attached(jax.tree.unflatten(jax.tree.structure(shape), leaves), moved)
-
-        program, final = _program(plain, operands, x)
-        return _shared(program, final, operands, x, again.rules, refusal)
-
-    with contextlib.suppress(Exception):
-        return attempt(run, operands, tracked, "")
-    with contextlib.suppress(Exception):
-        if tracked:
-            return attempt(run, operands, [], _NO_SLOPES)
-    # A rule that refers to an argument can only be applied within the trace that made it.
-    return attempt(function, arrays, [], _CLOSED_OVER)
-
-
-def _check_rules(closed: Any, known: Sequence[Any]) -> None:
-    """A tracer that only a rule brings in may be from a trace that has ended."""
-    if {id(own) for own in closed.consts if is_traced(own)} - set(map(id, known)):
-        raise NotImplementedError("A derivative rule closes over a tracer.")
-
-
-def _shared(
-    closed: Any, output: Any, arrays: list[Any], x: Any, rules: Sequence[Print], refusal: str = ""
-) -> Traced:
-    variables = len(jax.tree.leaves(x))
-    jaxpr, constants, numbers = lifting.opened(closed, variables)
-    objective = cache.share(Objective(jaxpr, output, variables, refusal), rules)
-    return objective, [*constants, *arrays, *numbers]
-
-
-def _program(function: Callable[..., Any], arrays: list[Any], x: Any) -> tuple[Any, Any]:
-    # JAX remembers a trace by the function's identity, so each gets a function of its own.
-    return jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(arrays, x)
+    return conversion.convert(traced, is_forward)
 
 
 def _without_jit(traced: Traced, function: Function) -> Traced:
