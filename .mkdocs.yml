@@ -4,6 +4,7 @@ theme:
   highlightjs: false
 nav:
   - Getting started: index.md
+  - What you can pass: inputs.md
   - Training with optax: optax.md
   - Minibatches: minibatches.md
   - Batches and many devices: devices.md

@@ -15,6 +15,7 @@ def paper_problem(x, index):
     return jax.lax.switch(index, [problems.paper(number).fun for number in range(1, 11)], x)
 
 
+@pytest.mark.usefixtures("long_solves")
 @pytest.mark.parametrize("is_double", [True, False])
 def test_the_suite(is_double):
     """The paper's ten share one program, in which the rule of "auto" would not see them apart."""
