@@ -11,7 +11,7 @@ import pytest
 from jax import P
 from support import regression, update
 
-from smdb_jax import minimize, smdb
+from smdb_jax import Constraint, minimize, smdb
 from smdb_jax.benchmark import exact
 
 kind = getattr(jax.sharding.AxisType, sys.argv[1])
@@ -111,8 +111,8 @@ def solves_in_shards():
     def sharded(function, out):
         return jax.jit(jax.shard_map(function, mesh=mesh, in_specs=P("devices"), out_specs=out))
 
-    def own(a, method="auto", **options):
-        return minimize(loss, jnp.zeros(1), a, method=method, **options).x
+    def own(a, **options):
+        return minimize(loss, jnp.zeros(1), a, **options).x
 
     def shared(a, x0):
         return minimize(lambda x: jax.lax.pmean(loss(x, a), "devices"), x0, method="smdba").x
@@ -129,7 +129,7 @@ def solves_in_shards():
     a = place(np.arange(1.0, 5), P("devices"))
     np.testing.assert_allclose(sharded(own, P("devices"))(a), np.arange(0.5, 4), atol=1e-2)
     np.testing.assert_allclose(sharded(lambda a: shared(a, 0.0), P())(a), 2, atol=1e-2)
-    for function in (train, lambda a: own(a, "multipliers", bounds=(0, a))):
+    for function in (train, lambda a: own(a, bounds=(0, a), constraints=Constraint(jnp.sum, 1))):
         assert sharded(function, P("devices")).eval_shape(a).shape == (4,)
     with pytest.raises(ValueError, match="share one value"):
         sharded(lambda a: shared(a, a), P("devices"))(a)

@@ -98,7 +98,7 @@ def test_results_and_options_of_format_1_unpickle(archives):
     assert found["methods"][-1] == methods.DBundle(metric_max=2.0)
     result = found["result"]
     assert result.fun == result.history.value.min() == pytest.approx(stored.loss(result.x))
-    assert result.method == "unknown"
+    assert (result.method, result.violation, result.multipliers) == ("unknown", 0, [])
     assert stored.KINDS["adaptive"](result.state, 1)[1][1] == 6
 
 

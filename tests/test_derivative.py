@@ -90,13 +90,17 @@ def test_the_minimizer_is_a_constant_only_when_asked():
     assert (slope, x) == approx((-0.75, 0.25), abs=1e-3)
 
 
+def unread(a):
+    return minimize(lambda x: jnp.median(jnp.stack([x - a, -3 * x, x * x + 9])), 2.0, method="smdb")
+
+
 @pytest.mark.parametrize(
     "derivative",
     [
-        jax.grad(lambda a: solve(a).x),
-        jax.jacfwd(lambda a: solve(a).x),
-        jax.jit(jax.jacfwd(lambda a: solve(a).x)),
-        jax.grad(jax.jit(lambda a: solve(a).x)),
+        jax.grad(lambda a: unread(a).x),
+        jax.jacfwd(lambda a: unread(a).x),
+        jax.jit(jax.jacfwd(lambda a: unread(a).x)),
+        jax.grad(jax.jit(lambda a: unread(a).x)),
         jax.grad(jax.grad(lambda a: solve(a).fun)),
     ],
     ids=["reverse", "forward", "forward in jit", "reverse of jit", "second"],
@@ -125,6 +129,11 @@ def test_a_mixed_second_derivative_is_refused(outer, inner):
         jax.jit(outer(inner(lambda a, b: product(a, b).fun, 1))).lower(2.0, 3.0)
 
 
+def test_a_second_derivative_of_the_solution_is_refused():
+    with pytest.raises(TypeError, match="cannot be differentiated"):
+        jax.eval_shape(jax.grad(jax.grad(lambda a: solve(a * a, method="smdba").x)), 2.0)
+
+
 @pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
 @pytest.mark.parametrize("field", [lambda r: r.history.value[0], lambda r: r.stationarity])
 def test_other_fields_are_refused(mode, field):
@@ -133,16 +142,16 @@ def test_other_fields_are_refused(mode, field):
 
 
 def test_a_whole_result_has_no_false_zero():
-    _, tangent = jax.jvp(lambda a: product(a, 3.0), (2.0,), (1.0,))
-    assert tangent.fun == approx(3)
+    _, tangent = jax.jvp(unread, (2.0,), (1.0,))
+    assert tangent.fun == approx(-0.75, abs=1e-2)
     with pytest.raises(TypeError, match=r"`result\.x` cannot be differentiated"):
         _ = tangent.x
     floats = [leaf for leaf in jax.tree.leaves(tangent) if leaf.dtype == float]
     assert sum(not np.all(np.isnan(leaf)) for leaf in floats) == 1
 
-    _, pull = jax.vjp(lambda a: product(a, 3.0), 2.0)
+    _, pull = jax.vjp(unread, 2.0)
     zeros = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), tangent)
-    assert pull(zeros._with(fun=1.0))[0] == approx(3)
+    assert pull(zeros._with(fun=1.0))[0] == approx(tangent.fun)
     with pytest.raises(TypeError, match="cannot be differentiated"):
         pull(jax.tree.map(lambda leaf: leaf + 1 if leaf.dtype == float else leaf, zeros))
 

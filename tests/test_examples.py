@@ -61,3 +61,12 @@ def test_two_processes(figures):
 def test_minibatch_flax(figures):
     assert figures["minibatch_smdb_loss"] <= 1.1 * figures["adam_loss"]
     assert figures["minibatch_smdb_accuracy"] >= 0.9
+
+
+def test_cvar_frontier(figures):
+    assert figures["error"] <= 1e-4
+    assert figures["violation"] <= 1e-5
+
+
+def test_learned_weight(figures):
+    assert figures["learned"] == pytest.approx(figures["best"], rel=1e-2)

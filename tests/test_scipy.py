@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.sparse
 from support import regression
 
 from smdb_jax import Status, scipy_method
@@ -102,6 +103,34 @@ def test_both_callback_signatures():
     assert (result.status, result.nit) == (Status.CALLBACK, 1)
 
 
+def test_scipys_three_forms_of_constraint_in_numpy():
+    """The first can be traced, the second has a Jacobian, and the third has none."""
+    rows = [
+        scipy.optimize.LinearConstraint(scipy.sparse.csr_array([[1.0, 1, 0, 0]]), 0.5, 0.5),
+        {"type": "ineq", "fun": lambda x, a: float(x[2]) - a, "args": (3,), "jac": lambda *_: E[2]},
+        scipy.optimize.NonlinearConstraint(lambda x: np.arcsinh(x[3]), 2, np.inf),
+    ]
+    seen, E = [], np.eye(4)
+    result = solve(constraints=rows, callback=seen.append)
+    reduced = (A[:, 0] - A[:, 1])[:, None], b - A[:, 1:] @ [0.5, 3, np.sinh(2)]
+    assert result.success
+    assert result.fun == pytest.approx(2 * exact.quantile_fit(*reduced).fun, rel=1e-5)
+    assert result.maxcv <= 1e-6
+    assert len(seen) == result.nit
+    assert [own.shape for own in result.multipliers] == [(1,), (), ()]
+
+    def broken(x):
+        return float(x[0]) if x[0] == 0 else 1 / 0
+
+    with pytest.raises(ZeroDivisionError):
+        solve(constraints={"type": "eq", "fun": broken}, options={"method": "smdb"})
+
+
+def test_plain_arithmetic_is_solved_in_double_precision():
+    result = scipy.optimize.minimize(lambda x: abs(x[0] - 1e9 - 1 / 3), [1e9], method=scipy_method)
+    assert result.x[0] - 1e9 == pytest.approx(1 / 3, abs=1e-5)
+
+
 def test_basinhopping():
     def wells(x):  # the deeper well is at 3
         return min((abs(x[0]), np.sign(x)), (abs(x[0] - 3) - 1, np.sign(x - 3)), key=lambda w: w[0])
@@ -116,8 +145,8 @@ def test_basinhopping():
 def test_refusals():
     with pytest.raises(TypeError, match="needs a subgradient"):
         solve(lambda x, b: float(np.abs(x).sum()), None)
-    with pytest.raises(ValueError, match="exact penalty"):
-        solve(constraints={"type": "ineq", "fun": np.sum})
+    with pytest.raises(ValueError, match="'eq' or 'ineq'"):
+        solve(constraints={"type": "less", "fun": np.sum})
     with pytest.raises(ValueError, match="4 pairs"):
         solve(bounds=[(0, 1)] * 3)
     with pytest.raises(ValueError, match="`jac` must give"):

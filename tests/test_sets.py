@@ -42,7 +42,7 @@ def test_projection_and_its_jacobian(name, monkeypatch):
     @jax.jit
     def project(v):
         p, form = own.project((0 * v,), (v,), jnp.ones(()))
-        return p[0], own.dot(p, (v - p[0],)), form((dv,))
+        return p[0], own.dot(p, (v - p[0],)), form((dv,), sets.fading)
 
     p, pairing, form = project(v)
     # p is the projection if it is in the set, and maximizes p . (v - p) over it.

@@ -142,7 +142,7 @@ def test_a_change_in_place_is_seen(float32):
     baked = jax.jit(lambda: jnp.sum(centre * jnp.ones(2)))  # JAX now keeps the float32 form
     baked()
     centre[:] = 4
-    assert tracing.trace(distance, X0, (centre,), {})[1][0].tolist() == [4, 4]
+    assert tracing.trace(distance, X0, (centre,), {})[1][-1].tolist() == [4, 4]
 
 
 def test_eager_updates_follow_new_data_even_with_the_states_own_value():

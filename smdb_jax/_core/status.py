@@ -26,6 +26,8 @@ class Status(enum.IntEnum):
     """Not finished yet; seen only in optax states."""
     WRONG_GRADIENT = 7
     """The gradient contradicts the values of the objective."""
+    INFEASIBLE = 8
+    """No point that meets the constraints was found."""
 
 
 class Step(enum.IntEnum):

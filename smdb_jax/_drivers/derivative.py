@@ -12,19 +12,21 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.custom_derivatives import zero_from_primal
 
 from smdb_jax._core import vectors
 from smdb_jax._core.status import Status
-from smdb_jax._drivers import runner, solve_loop
-from smdb_jax._drivers.no_derivative import blot, blotted, forbid_derivative
+from smdb_jax._drivers import runner, solution
+from smdb_jax._drivers.no_derivative import blot, blotted, forbid_derivative, where_unknown
 from smdb_jax._drivers.result import Result
 from smdb_jax._drivers.solve_loop import Inputs, Plan
 from smdb_jax._problem.box import pack_side
 from smdb_jax._problem.checks import is_traced
-from smdb_jax._problem.replay import is_moving
+from smdb_jax._problem.replay import is_inexact, is_moving
 
-_OTHER_FIELDS = "A field of `Result` other than `fun`"
+_OTHER_FIELDS = "This field of `Result`"
 
 
 def solve(plan: Plan, start: Any, inputs: Inputs, watchers: runner.Watchers) -> Result:
@@ -51,26 +53,54 @@ def _with_tangent(
     tracking = dataclasses.replace(plan, tracked=tracked)
     result = runner.solve(tracking, start, inputs, watchers)
 
-    dtype = plan.layout.dtype
-    change = jnp.zeros((), dtype)
-    for slope, move in _terms(tracking, result, inputs, moves):
-        slope = forbid_derivative(slope, primals[1][:2], "The gradient of `result.fun`")
-        change += vectors.total(jnp.multiply, slope, move)
-    if not isinstance(start, solve_loop.MinimizeState):
-        # A minimum does not depend on the start, but a point on the way to it does.
-        is_cut = (result.status == Status.MAX_EVALS.value) | (
-            result.status == Status.CALLBACK.value
-        )
-        change += _where_used(is_cut, tangents[0], dtype, "`result.fun` of an unfinished solve")
-    is_lost = (result.status == Status.UNBOUNDED.value) | (result.status == Status.NOT_FINITE.value)
-    change += _where_used(is_lost, moves[:2], dtype, "`result.fun` of a solve without a minimum")
+    dtype, inputs = plan.layout.dtype, runner.steps(plan).weighted(inputs, result.state)
+    one = forbid_derivative(jnp.ones((), dtype), primals[1][:2], "A derivative of a result")
+    terms = _terms(tracking, result, inputs, moves)
+    change = sum((vectors.total(jnp.multiply, *term) for term in terms), jnp.zeros((), dtype))
+    lost = _unknown_part(result, start, tangents, dtype)
 
     result = _without_sensitivities(plan, result, inputs)
     unknown = blot(_moving(tangents), dtype, _OTHER_FIELDS)
     tangent = jax.tree.map(lambda leaf: blotted(leaf, unknown, _OTHER_FIELDS), result)
+    tangent = tangent._with(fun=(one * change + lost).astype(result.fun.dtype))
+    if solution.is_differentiable(plan):
+        tangent = _with_solution(plan, result, tangent, inputs, moves, (one, lost))
     if is_traced(primals):
         result = _for_outer_derivatives(plan, result, *primals)
-    return result, tangent._with(fun=change.astype(result.fun.dtype))
+    return result, tangent
+
+
+def _unknown_part(result: Result, start: Any, tangents: tuple[Any, Inputs], dtype: Any) -> Array:
+    def is_among(*statuses: Status) -> Array:
+        return jnp.isin(result.status, np.array(statuses, np.int32))
+
+    is_lost = is_among(Status.UNBOUNDED, Status.NOT_FINITE, Status.INFEASIBLE)
+    lost = where_unknown(is_lost, tangents[1][:2], dtype, "A solve without a minimum")
+    if isinstance(start, runner.STATES):
+        return lost
+    # A minimum does not depend on the start, but a point on the way to it does.
+    is_cut = is_among(Status.MAX_EVALS, Status.CALLBACK)
+    return lost + where_unknown(is_cut, tangents[0], dtype, "An unfinished solve")
+
+
+def _with_solution(
+    plan: Plan, result: Result, tangent: Result, inputs: Inputs, moves: Inputs, marks: Any
+) -> Result:
+    """`marks` are a one that refuses a second derivative, and the part that is not known."""
+    one, lost = marks
+    like = solution.float_leaves((result._x, result._aux))
+    found = [*map(jnp.zeros_like, like)]
+    if _moving(moves[:2]):
+        found = solution.tangents(plan, result.state.solver, like, inputs, moves)
+    supply = (one.astype(own.dtype) * own + lost.astype(own.dtype) for own in found)
+    x, aux = jax.tree.map(
+        lambda leaf, old: next(supply) if is_inexact(leaf) else old,
+        (result._x, result._aux),
+        (tangent._x, tangent._aux),
+    )
+    return tangent._with(
+        _x=x, _aux=aux, _doubt=zero_from_primal(result._doubt, symbolic_zeros=True)
+    )
 
 
 def _for_outer_derivatives(plan: Plan, result: Result, start: Any, inputs: Inputs) -> Result:
@@ -87,15 +117,6 @@ def _for_outer_derivatives(plan: Plan, result: Result, start: Any, inputs: Input
     return same(result, start, inputs)
 
 
-def _where_used(condition: Array, moves: Any, dtype: Any, name: str) -> Array:
-    """A tangent that is zero unless `condition` holds, and then is not known."""
-    if not (moving := _moving(moves)):
-        return jnp.zeros((), dtype)
-    # Both modes must meet the condition before the blot.
-    masked = [jnp.where(condition, move, 0) for move in moving]
-    return jnp.where(condition, blot(masked, dtype, name), 0)
-
-
 def _moving(tangents: Any) -> list[Array]:
     return list(filter(is_moving, jax.tree.leaves(tangents)))
 
@@ -107,7 +128,7 @@ def _terms(
     solver, engine, terms = result.state.solver, plan.engine(inputs), []
     if plan.tracked:
         move = plan.tracked_layout(inputs).pack([moves.operands[index] for index in plan.tracked])
-        terms.append((engine.sensitivity(solver), move))
+        terms.append((engine.sensitivity(solver)[plan.constraints :], move))
     if moves.sides is not None and any(map(is_moving, jax.tree.leaves(moves.sides))):
         forces = engine.forces(solver)
         for force, side in zip(forces, moves.sides, strict=True):
@@ -118,7 +139,7 @@ def _terms(
 
 def _without_sensitivities(plan: Plan, result: Result, inputs: Inputs) -> Result:
     """The result as a solve that is not differentiated returns it."""
-    plain = jax.eval_shape(lambda: solve_loop.begin(plan, result._x, inputs)).state
+    plain = jax.eval_shape(lambda: runner.steps(plan).begin(plan, result._x, inputs)).state
     leaves = dict(jax.tree.leaves_with_path(result.state))
     state = jax.tree.map_with_path(lambda path, _: leaves[path], plain)
     return result._with(state=state)

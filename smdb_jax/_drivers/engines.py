@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from smdb_jax._adaptive.method import Adaptive
+from smdb_jax._constraints import penalty
 from smdb_jax._core import machine
 from smdb_jax._core.contract import Method, Options
 from smdb_jax._core.control import choose, count, counter, when
@@ -20,7 +21,7 @@ from smdb_jax._core.setting import Box, Setting
 from smdb_jax._core.state import SolverState
 from smdb_jax._core.status import Status
 from smdb_jax._core.vectors import Vector
-from smdb_jax._kinks import last_word, pinning, rounds
+from smdb_jax._kinks import finish, last_word, pinning, rounds
 from smdb_jax._kinks import machine as kinks_machine
 from smdb_jax._kinks import memory as kinks_memory
 from smdb_jax._kinks.method import Multipliers
@@ -53,6 +54,7 @@ class BundleEngine:
     operands: list[Any]
     setting: Setting
     differentiate: Differentiate = _untracked
+    constraints: int = 0
 
     stages = 1
 
@@ -69,6 +71,10 @@ class BundleEngine:
     def reopen(self, solver: SolverState) -> SolverState:
         return machine.reopen(solver, self.setting)
 
+    def polish(self, solver: SolverState, seen: Any) -> tuple[SolverState, Any]:
+        """Improve the best point of a solve that has ended. `seen` is f and aux there."""
+        return solver, seen
+
     def sensitivity(self, solver: SolverState) -> Vector:
         """The gradient of the minimum in the tracked operands."""
         return self.method._sensitivity(solver.memory)
@@ -77,10 +83,17 @@ class BundleEngine:
         """The gradient of the minimum in the two bounds."""
         return machine.multipliers(solver, self.method, self.setting)
 
+    def fenced(self, value: Array, aux: Any, point: Vector) -> Array:
+        if not self.constraints:
+            return value
+        return penalty.fenced(
+            value, aux, penalty.weights_among(self.operands, self.constraints), point
+        )
+
     def _step_by(self, step: Callable[..., SolverState], solver: SolverState) -> Outcome:
         x = self.layout.unpack(solver.trial)
         value, aux, gradient = self.objective.evaluate(self.operands, x)
-        gradient = self.layout.pack_gradient(gradient)
+        value, gradient = self.fenced(value, aux, solver.trial), self.layout.pack_gradient(gradient)
         sensitivity = self.differentiate(lambda operands: self.objective.value(operands, x)[0])
         solver = step(solver, value, gradient, self.method, self.setting, sensitivity)
         return Outcome(solver, value, aux, gradient)
@@ -102,7 +115,7 @@ class KinkEngine:
         solver, doubts = self.bundle.init(point, sensitivity), self.reading.may_err
         own = last_word.allocate(solver) if doubts else ()
         memory = kinks_memory.allocate(
-            solver.trial, self._relaxation().first_rounding(solver.trial), self.method, own
+            solver.trial, self.relaxation().first_rounding(solver.trial), self.method, own
         )
         unused = () if doubts else ("centre", "axes", "log", "review", "audit")
         return solver._replace(memory=memory, **dict.fromkeys(unused, ()))
@@ -114,14 +127,21 @@ class KinkEngine:
         own = self.bundle
         if stage == 1:
             return own._step_by(last_word.step, solver)
-        # The best point is judged by the user's own program, which XLA merges with F where it can.
-        value, aux = own.objective.value(own.operands, own.layout.unpack(solver.trial))
-        relaxation = self._relaxation()
-        evaluation = relaxation.evaluate(solver.trial, solver.memory.rounding)
-        solver = kinks_machine.step(solver, value, evaluation, relaxation, own.setting)
+        solver, value, aux, _ = self.step_alone(solver)
         if self.reading.may_err:
             solver = last_word.hand_over(solver, self.reading, own.method, own.setting)
         return Outcome(solver, value, aux, None)
+
+    def step_alone(self, solver: SolverState) -> Outcome:
+        """A step of the multipliers, after which no other method takes over."""
+        # The best point is judged by the user's own program, which XLA merges with F where it can.
+        (value, aux), relaxation = self._measure(solver.trial), self.relaxation()
+        evaluation = relaxation.evaluate(solver.trial, solver.memory.rounding)
+        solver = kinks_machine.step(solver, value, evaluation, relaxation, self.bundle.setting)
+        return Outcome(solver, value, aux, None)
+
+    def polish(self, solver: SolverState, seen: Any) -> tuple[SolverState, Any]:
+        return finish.polish(solver, seen, self.relaxation(), self._measure, self.bundle.setting)
 
     def reopen(self, solver: SolverState) -> SolverState:
         return when(solver.status == Status.CONVERGED.value, rounds.reopen, solver)
@@ -129,7 +149,7 @@ class KinkEngine:
     def sensitivity(self, solver: SolverState) -> Vector:
         point, rounding = solver.memory.search.centre.point, solver.memory.rounding
         own = self.bundle.differentiate(
-            lambda operands: self._relaxation(operands).height(point, rounding)
+            lambda operands: self.relaxation(operands).height(point, rounding)
         )
         return self._or_last_word(solver, own, self.bundle.sensitivity)
 
@@ -143,7 +163,12 @@ class KinkEngine:
             return own
         return choose(last_word.has_decided(solver), other(last_word.as_bundle(solver)), own)
 
-    def _relaxation(self, operands: list[Any] | None = None) -> Relaxation:
+    def _measure(self, point: Vector) -> tuple[Array, Any]:
+        own = self.bundle
+        value, aux = own.objective.value(own.operands, own.layout.unpack(point))
+        return own.fenced(value, aux, point), aux
+
+    def relaxation(self, operands: list[Any] | None = None) -> Relaxation:
         operands = self.bundle.operands if operands is None else operands
         return relax(self.reading, self.bundle.layout, operands)
 
@@ -158,12 +183,17 @@ def make(
     operands: list[Any],
     setting: Setting,
     differentiate: Differentiate = _untracked,
+    constraints: int = 0,
 ) -> Engine:
     if isinstance(method, Method):
-        return BundleEngine(objective, layout, method, operands, setting, differentiate)
+        return BundleEngine(
+            objective, layout, method, operands, setting, differentiate, constraints
+        )
     assert isinstance(method, Multipliers)
     assert objective.reading is not None
-    bundle = BundleEngine(objective, layout, _LAST_WORD, operands, setting, differentiate)
+    bundle = BundleEngine(
+        objective, layout, _LAST_WORD, operands, setting, differentiate, constraints
+    )
     return KinkEngine(method, objective.reading, bundle)
 
 

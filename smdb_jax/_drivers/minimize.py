@@ -1,5 +1,6 @@
 """`minimize`: check what the user passed, and hand over."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +15,7 @@ from smdb_jax._drivers.progress import Bar
 from smdb_jax._drivers.result import Result, Snapshot
 from smdb_jax._problem import bounds as forms
 from smdb_jax._problem import box, checks, tracing
+from smdb_jax._problem import constraints as conditions
 from smdb_jax._problem.layout import Layout
 from smdb_jax._problem.start import Start, trace_start
 
@@ -25,6 +27,7 @@ def minimize(
     *,
     method: str | Options = "auto",
     bounds: Any = None,
+    constraints: Any = (),
     tol: ArrayLike | None = None,
     max_evals: ArrayLike = 10_000,
     has_aux: bool = False,
@@ -47,10 +50,14 @@ def minimize(
             numbers in it are traced if `fun` allows it, and are otherwise passed as they are.
         method: "auto", "multipliers", "adaptive", "smdb", "smdba", "smdbnm", "dbundle" or "lmbm",
             or an object from `smdb_jax.methods`. "auto" takes "multipliers" for many variables
-            with many kinks, and otherwise "adaptive". With `state`, it takes the state's method.
+            with many kinks, for a penalty that makes zeros, and for constraints, and otherwise
+            "adaptive". With `state`, it takes the state's method.
         bounds: `(lower, upper)`, each a number or a pytree like `x0`, with None or inf for an
             open side. For one array of variables, SciPy's forms work too. `fun` is never evaluated
             outside them. The paper's methods take none.
+        constraints: A `Constraint` or a list of them. SciPy's dicts, `LinearConstraint` and
+            `NonlinearConstraint` work too, with functions in JAX. `fun` may be evaluated where
+            they do not hold.
         tol: The relative decrease in f that counts as none. By default 1e-6 in float64, and 1e-5
             in lower precisions.
         max_evals: The most evaluations of `fun` and its gradient in this call.
@@ -84,18 +91,23 @@ def minimize(
         raise TypeError("With `history=True`, `max_evals` sets a shape. Pass a Python integer.")
     if callback is not None and not callable(callback):
         raise TypeError(f"`callback` must be a function of one argument, not {callback!r}.")
-    if state is not None and not isinstance(state, solve_loop.MinimizeState):
+    if state is not None and not isinstance(state, runner.STATES):
         raise TypeError(
             f"`state` must be the `state` of an earlier result, not a {type(state).__name__}. "
             "Pass what you load from a checkpoint through smdb_jax.upgrade_state."
         )
     args = args if type(args) is tuple else (args,)
 
+    rows = [*map(conditions.own_form, conditions.listed(constraints))]
+
     def trace(start: Start) -> tracing.Traced:
         own = _of_variables(fun, start, value_and_grad) if start.models else fun
         flags: dict[str, Any] = {"has_aux": has_aux, "value_and_grad": value_and_grad}
         variables = vary(start.variables, varying_axes((bounds, tol, budget, state)))
-        return tracing.trace(own, variables, args, {}, **flags)
+        if not rows:
+            return tracing.trace(own, variables, args, {}, **flags)
+        whole = [dataclasses.replace(row, fun=_of_variables(row.fun, start, False)) for row in rows]
+        return conditions.trace(own, whole, variables, args, **flags)
 
     stored = None if state is None else state.solver.best
     reading, objective, operands = trace_start(x0, trace, vectors.size(stored or ()))
@@ -103,11 +115,13 @@ def minimize(
     sides = sides and (reading.part(sides[0]), reading.part(sides[1]))
     layout = Layout.of(x0, objective.value_dtype, like=stored)
     if state is None:
-        rule = choice.choose(asked, objective, layout)
+        rule = choice.choose(asked, objective, layout, gives_zeros=True, is_constrained=bool(rows))
     else:
         rule = choice.resume(asked, state.solver, objective, layout)
     box.check_supported(bounds, rule)
-    plan = solve_loop.Plan(objective, layout, rule, int(budget) if history else 0)
+    plan = solve_loop.Plan(
+        objective, layout, rule, int(budget) if history else 0, constraints=len(rows)
+    )
     inputs = solve_loop.Inputs(operands, box.match(sides, x0), tol, budget)
     start = x0 if state is None else _start_from(state, plan, x0, inputs)
 
@@ -139,13 +153,14 @@ def _start_from(state: Any, plan: solve_loop.Plan, x0: Any, inputs: solve_loop.I
         return jax.tree.structure(tree), [(x.shape, x.dtype) for x in jax.tree.leaves(tree)]
 
     checks.check_state_format(state)
-    expected = jax.eval_shape(lambda: solve_loop.begin(plan, x0, inputs)).state
+    expected = jax.eval_shape(lambda: runner.steps(plan).begin(plan, x0, inputs)).state
     if outline(state) == outline(expected):
         return state
     essentials = [outline((own.solver.best, own.fun, own.aux)) for own in (state, expected)]
     if essentials[0] == essentials[1] and choice.may_restart(state.solver, plan.method):
         return plan.layout.unpack(state.solver.best)
     raise ValueError(
-        "`state` is from another problem: the shapes or dtypes of `x0`, the `method` or "
-        "`has_aux` differ. Pass the same as before, or drop `state` and start from result.x."
+        "`state` is from another problem: the shapes or dtypes of `x0`, the `method`, the "
+        "`constraints` or `has_aux` differ. Pass the same as before, or drop `state` and start "
+        "from result.x."
     )

@@ -39,6 +39,15 @@ def blot(moves: list[Any], dtype: Any, name: str) -> Array:
     return sum(parts, jnp.zeros((), dtype))
 
 
+def where_unknown(condition: Array, moves: Any, dtype: Any, name: str) -> Array:
+    """A tangent that is zero unless `condition` holds, and then is a `blot`."""
+    if not (moving := list(filter(is_moving, jax.tree.leaves(moves)))):
+        return jnp.zeros((), dtype)
+    # Both modes must meet the condition before the blot.
+    masked = [jnp.where(condition, move, 0) for move in moving]
+    return jnp.where(condition, blot(masked, dtype, name), 0)
+
+
 def blotted(leaf: Array, change: Array, name: str) -> Any:
     """The tangent of a leaf that depends on what gave `change`, from `blot`, in an unknown way."""
     if not is_inexact(leaf):
@@ -48,9 +57,10 @@ def blotted(leaf: Array, change: Array, name: str) -> Any:
 
 def refuse(*_: Any, name: str) -> NoReturn:
     raise TypeError(
-        f"{name} cannot be differentiated. Only first derivatives of `result.fun` are available, "
-        "and in `x0` only once the solve has ended. To treat a part of a result as a constant, "
-        "read it from jax.lax.stop_gradient(result)."
+        f"{name} cannot be differentiated. There are first derivatives of `result.fun` and, if all "
+        "the kinks of the function can be read, of `result.x` and `result.aux`. In `x0` there is "
+        "one only once the solve has ended. To treat a part of a result as a constant, read it "
+        "from jax.lax.stop_gradient(result)."
     )
 
 
@@ -67,7 +77,7 @@ def _guard(name: str, leaf: Array, causes: list[Array]) -> Array:
 def _guard_jvp(name: str, primals: Any, tangents: Any) -> tuple[Array, Any]:
     leaf = _guard(name, *primals)  # for a derivative of higher order
     if not (moves := list(filter(is_moving, tangents[1]))):
-        return leaf, zero_from_primal(leaf, symbolic_zeros=True)
+        return leaf, tangents[0]
     change = sum(jnp.sum(move).real.astype(leaf.dtype) for move in moves)
     return leaf, jnp.ones_like(leaf) * _unknown.bind(change, name=name)
 

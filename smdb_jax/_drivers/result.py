@@ -38,6 +38,11 @@ MESSAGES = {
         "than the gradient says. Check a hand-written gradient or a custom derivative rule for a "
         "wrong sign or a missing term, and look for a stop_gradient."
     ),
+    Status.INFEASIBLE: (
+        "No point that meets the constraints was found, and `x` is the one that violates them "
+        "least. Check their signs and sides, and the bounds. If they are not convex, try another "
+        "start."
+    ),
     Status.CALLBACK: "Stopped by the callback. Go on with `state=result.state`.",
 }
 
@@ -71,13 +76,16 @@ class Snapshot(NamedTuple):
 class _Guarded:
     """A field that refuses a derivative when it is read, but not when JAX flattens the result."""
 
+    def __init__(self, has_default: bool = False) -> None:
+        self._has_default = has_default
+
     def __set_name__(self, _: type, name: str) -> None:
         self._name = name
 
     def __get__(self, result: "Result | None", _: type) -> Any:
-        if result is None:
-            raise AttributeError(self._name)  # so the field has no default
-        return result._guarded(vars(result)[self._name], self._name)
+        if result is None and not self._has_default:  # a dataclass asks for that in this way
+            raise AttributeError(self._name)
+        return result and result._guarded(vars(result)[self._name], self._name, result.fun)
 
     def __set__(self, result: "Result", value: Any) -> None:
         vars(result)[self._name] = value
@@ -99,6 +107,9 @@ class Result:
         history: A `History` if `history=True`, and otherwise None.
         state: Pass it as `state=` to go on. Its contents are private.
         method: The name of the method that ran. A result pickled before it had one says "unknown".
+        violation: The largest violation of a constraint at `x`, in its own units.
+        multipliers: For each constraint, an array shaped like it: the rate at which the minimum
+            rises as that row's active side is raised.
     """
 
     _x: Any
@@ -112,16 +123,19 @@ class Result:
     history: History | None = _Guarded()  # type: ignore[assignment]
     state: Any  # type: ignore[misc]
     method: str = "unknown"
+    violation: Array = _Guarded(True)  # type: ignore[assignment]
+    multipliers: list[Array] = _Guarded(True)  # type: ignore[assignment]
+    _doubt: Any = None  # a zero, which has a tangent only if those of x and aux are not known
 
     @property
     def x(self) -> Any:
-        """The best point seen. It cannot be differentiated."""
-        return self._guarded(self._x, "x")
+        """The best point seen. It can be differentiated if the kinks can be read."""
+        return self._guarded(self._x, "x", self._doubt)
 
     @property
     def aux(self) -> Any:
         """The auxiliary result at `x` if `has_aux=True`, and otherwise None."""
-        return self._guarded(self._aux, "aux")
+        return self._guarded(self._aux, "aux", self._doubt)
 
     @property
     def message(self) -> str:
@@ -137,16 +151,21 @@ class Result:
 
     @classmethod
     def tree_unflatten(cls, method: str, leaves: Any) -> "Result":
-        return cls(*leaves, method)  # type: ignore[call-arg]
+        return cls(**dict(zip(_LEAVES, leaves, strict=True)), method=method)
 
     def _with(self, **changes: Any) -> "Result":
         return Result(**vars(self) | changes)
 
-    def _guarded(self, tree: Any, name: str) -> Any:
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        zero = np.zeros_like(fields["stationarity"])  # for a pickle from before constraints
+        vars(self).update({"violation": zero, "multipliers": [], "_doubt": zero} | fields)
+
+    def _guarded(self, tree: Any, name: str, cause: Any) -> Any:
         is_tangent = getattr(self.status, "dtype", None) == jax.dtypes.float0
         if is_tangent and jax.tree.leaves(tree):
-            refuse(name=f"`result.{name}`")
-        return forbid_derivative(tree, self.fun, f"`result.{name}`")
+            is_known = cause is self._doubt and (is_traced(cause) or np.all(np.isfinite(cause)))
+            return tree if is_known else refuse(name=f"`result.{name}`")
+        return forbid_derivative(tree, cause, f"`result.{name}`")
 
     def _tally(self) -> list[tuple[Status, int]]:
         return sorted(collections.Counter(map(Status, np.ravel(self.status).tolist())).items())

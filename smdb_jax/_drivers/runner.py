@@ -12,15 +12,16 @@ import numpy as np
 from jax import Array
 
 from smdb_jax._core.control import loop
-from smdb_jax._core.status import Status
-from smdb_jax._drivers import solve_loop
+from smdb_jax._drivers import constrained, solve_loop
 from smdb_jax._drivers.progress import Bar
 from smdb_jax._drivers.result import Result, Snapshot
-from smdb_jax._drivers.solve_loop import Inputs, MinimizeState, Plan, Run
+from smdb_jax._drivers.solve_loop import Answer, Inputs, Plan, Run
 from smdb_jax._problem.checks import is_traced
 
 Callback = Callable[[Snapshot], Any]
 
+STATES = (solve_loop.MinimizeState, constrained.ConstrainedState)
+_SHARED_STRIDE = 32  # evaluations
 _STRETCH_SECONDS = 0.2  # between two chances for Ctrl-C and the progress bar
 
 
@@ -29,14 +30,19 @@ class Watchers(NamedTuple):
     callback: Callback | None
 
 
+def steps(plan: Plan) -> Any:
+    """The module that holds the loop."""
+    return constrained if plan.constraints else solve_loop
+
+
 def solve(
     plan: Plan, start: Any, inputs: Inputs, watchers: Watchers, *, may_donate: bool = False
 ) -> Result:
-    """Minimize from `start`, which is a point or a `MinimizeState`.
+    """Minimize from `start`, which is a point or a state.
 
     Running from the host donates buffers, which is not safe under a transformation.
     """
-    first = solve_loop.resume if isinstance(start, MinimizeState) else solve_loop.begin
+    first = steps(plan).resume if isinstance(start, STATES) else steps(plan).begin
     run = plan.compiled(first)(start, inputs)
     if may_donate and not is_traced(run):  # inside `jit`, even constants give tracers
         return _solve_from_host(plan, run, inputs, watchers)
@@ -52,24 +58,22 @@ def _ignore(_: Any) -> None:
 
 
 def _whole(plan: Plan, run: Run, inputs: Inputs) -> Result:
-    return _result(plan, solve_loop.advance(plan, run, inputs, inputs.max_evals))
+    return _result(plan, steps(plan).advance(plan, run, inputs, inputs.max_evals), inputs)
 
 
 def _stretch(plan: Plan, run: Run, inputs: Inputs, stride: Any) -> tuple[Run, Any]:
     # The state is returned once only; a second copy would double the memory.
-    run = solve_loop.advance(plan, run, inputs, stride)
-    status = solve_loop.final_status(run)
+    own = steps(plan)
+    run = own.advance(plan, run, inputs, stride)
     return run, (
-        solve_loop.snapshot(plan, run),
-        status,
-        _is_success(status),
-        solve_loop.goes_on(run, inputs),
-        plan.engine(inputs).stage_of(run.state.solver),
+        own.answer(plan, run, inputs),
+        own.goes_on(run, inputs),
+        own.stage_of(plan, run, inputs),
     )
 
 
 def _solve_from_host(plan: Plan, run: Run, inputs: Inputs, watchers: Watchers) -> Result:
-    stage, pace = 0, _Pace()
+    stage, pace, reported = 0, _Pace(), 0
     inputs = inputs._replace(operands=jax.tree.map(_resident, inputs.operands))
     stride, callback = pace.stride, watchers.callback
     try:
@@ -77,19 +81,22 @@ def _solve_from_host(plan: Plan, run: Run, inputs: Inputs, watchers: Watchers) -
             stretch = dataclasses.replace(plan, stage=int(stage)).compiled(
                 _stretch, donate_argnums=0
             )
-            run, (snapshot, status, success, goes_on, stage) = stretch(
-                run, inputs, np.int32(stride)
-            )
-            is_done = not goes_on
+            run, (answer, goes_on, stage) = stretch(run, inputs, np.int32(stride))
+            is_done, snapshot = not goes_on, answer.snapshot
             if watchers.bar:
                 watchers.bar.show(run.used, inputs.max_evals, snapshot.fun, snapshot.stationarity)
             if callback is None:
                 stride = pace.next_stride()
-            elif run.used and _asks_to_stop(callback, snapshot):
+            elif reported < (reported := int(run.used)) and _asks_to_stop(callback, snapshot):
                 run = run._replace(is_stopped=~run.is_stopped)
-                is_done, status = True, solve_loop.final_status(run)
+                is_done, answer = (
+                    True,
+                    steps(plan).answer(dataclasses.replace(plan, stage=0), run, inputs),
+                )
+            if is_done and solve_loop.is_polished(plan):
+                answer = plan.compiled(solve_loop.answer)(run, inputs)
             if is_done:
-                return _assemble(plan, run, snapshot, status, success)
+                return _assemble(plan, run, answer)
     finally:
         if watchers.bar:
             watchers.bar.close()
@@ -98,20 +105,20 @@ def _solve_from_host(plan: Plan, run: Run, inputs: Inputs, watchers: Watchers) -
 def _solve_watched(plan: Plan, run: Run, inputs: Inputs, watchers: Watchers) -> Result:
     # `pure_callback`, because `io_callback` cannot run in a loop under vmap. Each call's
     # answer steers the loop, so none can be dropped.
-    bar, callback = watchers
+    (bar, callback), own = watchers, steps(plan)
 
     def ask(snapshot: Snapshot, is_active: Array) -> np.bool_:
         assert callback is not None
         snapshot = jax.tree.map(np.asarray, snapshot)
         return np.bool_(bool(is_active) and _asks_to_stop(callback, snapshot))
 
-    def watch(snapshot: Snapshot, is_active: Array) -> Array:
-        answer = jax.ShapeDtypeStruct((), bool)
+    def watch(run: Run, is_active: Array) -> Array:
+        answer, snapshot = jax.ShapeDtypeStruct((), bool), own.snapshot(plan, run, inputs)
         return jax.pure_callback(ask, answer, snapshot, is_active, vmap_method="sequential")
 
-    advance = functools.partial(solve_loop.advance, plan, watch=watch if callback else None)
+    advance = functools.partial(own.advance, plan, watch=watch if callback else None)
     if bar is None:
-        return _result(plan, advance(run, inputs, inputs.max_evals))
+        return _result(plan, advance(run, inputs, inputs.max_evals), inputs)
     pace = _Pace()
 
     def report(goes_on: Array, *figures: Array) -> np.ndarray:
@@ -123,15 +130,15 @@ def _solve_watched(plan: Plan, run: Run, inputs: Inputs, watchers: Watchers) -> 
 
     def turn(carry: tuple[Run, Array]) -> tuple[Run, Array]:
         run = advance(carry[0], inputs, carry[1])
-        figures = (run.used, inputs.max_evals, run.state.fun, run.state.solver.gain)
+        figures = (run.used, inputs.max_evals, *own.snapshot(plan, run, inputs)[1:3])
         stride = jax.ShapeDtypeStruct((), jnp.int32)
-        goes_on = solve_loop.goes_on(run, inputs)
+        goes_on = own.goes_on(run, inputs)
         return run, jax.pure_callback(
             report, stride, goes_on, *figures, vmap_method="broadcast_all"
         )
 
     start = (run, jnp.ones((), jnp.int32))
-    return _result(plan, loop(lambda c: solve_loop.goes_on(c[0], inputs), turn, start)[0])
+    return _result(plan, loop(lambda c: own.goes_on(c[0], inputs), turn, start)[0], inputs)
 
 
 class _Pace:
@@ -147,6 +154,8 @@ class _Pace:
         before, self.clock = self.clock, time.perf_counter()
         growth = _STRETCH_SECONDS / max(self.clock - before, _STRETCH_SECONDS / 64)
         self.stride = min(max(1, int(self.stride * growth)), 2**20)
+        if jax.process_count() > 1:  # each has its own clock, and all must make the same calls
+            self.stride = _SHARED_STRIDE
         return self.stride
 
 
@@ -162,16 +171,11 @@ def _resident(operand: Any) -> Any:
     return jax.device_put(operand) if isinstance(operand, np.ndarray) else operand
 
 
-def _is_success(status: Array) -> Array:
-    return status == Status.CONVERGED.value
+def _result(plan: Plan, run: Run, inputs: Inputs) -> Result:
+    return _assemble(plan, run, steps(plan).answer(plan, run, inputs))
 
 
-def _result(plan: Plan, run: Run) -> Result:
-    status = solve_loop.final_status(run)
-    return _assemble(plan, run, solve_loop.snapshot(plan, run), status, _is_success(status))
-
-
-def _assemble(plan: Plan, run: Run, snapshot: Snapshot, status: Array, success: Array) -> Result:
-    x, fun, stationarity, nit, nfev = snapshot
-    rest = (run.state.aux, run.history, run.state, plan.method._name)
+def _assemble(plan: Plan, run: Run, answer: Answer) -> Result:
+    (x, fun, stationarity, nit, nfev), status, success, aux, *last = answer
+    rest: Any = (aux, run.history, run.state, plan.method._name, *last)
     return Result(x, fun, success, status, nit, nfev, stationarity, *rest)

@@ -1,5 +1,6 @@
 """The driver for `scipy.optimize.minimize`: a Python loop over the compiled step."""
 
+import functools
 import inspect
 import warnings
 from collections.abc import Callable
@@ -9,11 +10,12 @@ import numpy as np
 
 from smdb_jax._core.contract import Options
 from smdb_jax._core.status import Status
-from smdb_jax._drivers import scipy_steps
+from smdb_jax._drivers import scipy_constraints, scipy_steps
 from smdb_jax._drivers.extras import load
 from smdb_jax._drivers.result import MESSAGES
 from smdb_jax._problem import bounds as forms
 from smdb_jax._problem import box, checks
+from smdb_jax._problem import constraints as conditions
 
 
 def scipy_method(
@@ -45,7 +47,8 @@ def scipy_method(
         jac: True, or a function that returns a subgradient. Without it, `fun` must be written
             with `jax.numpy`.
         bounds: A `scipy.optimize.Bounds`, or a `(low, high)` pair for each variable.
-        constraints: Not supported.
+        constraints: As in SciPy. A function that JAX cannot trace is differentiated by its `jac`,
+            or else by central differences, which are wrong at a kink.
         callback: `callback(x)` or `callback(intermediate_result)`, called after each serious
             step. It stops the solve by raising `StopIteration`.
         tol: As in `minimize`.
@@ -56,7 +59,8 @@ def scipy_method(
         **unused: Ignored with a warning, as SciPy's own methods do.
 
     Returns:
-        An `OptimizeResult` whose `status` is a `Status`.
+        An `OptimizeResult` whose `status` is a `Status`. With constraints it has `maxcv` and
+        `multipliers`, which are `violation` and `multipliers` of `Result`.
 
     Examples:
         >>> import numpy as np, scipy.optimize
@@ -68,14 +72,6 @@ def scipy_method(
         True [1. 1.]
     """
     optimize = load("scipy.optimize", "scipy")
-    if constraints is not None and (
-        not isinstance(constraints, tuple | list | dict) or constraints
-    ):
-        raise ValueError(
-            "scipy_method takes `bounds` but no general `constraints`. Use an exact penalty: for "
-            "c(x) >= 0 add weight * max(0, -c(x)) to `fun`, and for c(x) == 0 add "
-            "weight * abs(c(x)), with a weight above the Lagrange multiplier."
-        )
     if ignored := [name for name, option in unused.items() if option is not None]:
         message = f"scipy_method ignores {', '.join(ignored)}."
         warnings.warn(message, optimize.OptimizeWarning, stacklevel=3)
@@ -88,28 +84,25 @@ def scipy_method(
     box.check_supported(sides, asked)
     problem = scipy_steps.Problem(fun, jac, args, box.match(sides, x0), tol, asked)
 
-    def run(solve: scipy_steps.Solve) -> Status:
-        while True:
-            status = solve.advance()
-            is_spent = solve.evaluations >= most_evaluations
-            is_spent |= maxiter is not None and solve.iterations >= maxiter
-            is_stopped = (
-                solve.has_moved and callback is not None and _stops(callback, report(solve))
-            )
-            if status != Status.RUNNING:
-                return status
-            if is_stopped or is_spent:
-                return Status.CALLBACK if is_stopped else Status.MAX_EVALS
+    def watch(figures: dict[str, Any], has_moved: bool) -> Status:
+        if (
+            has_moved
+            and callback is not None
+            and _stops(callback, optimize.OptimizeResult(figures))
+        ):
+            return Status.CALLBACK
+        is_spent = maxiter is not None and figures["nit"] >= maxiter
+        return Status.MAX_EVALS if is_spent else Status.RUNNING
 
-    def report(solve: scipy_steps.Solve, **more: Any) -> Any:
-        return optimize.OptimizeResult(**solve.figures(), **more)
-
-    status = run(solve := scipy_steps.Solve(problem, x0))
-    if solve.evaluations + 1 < most_evaluations and (finer := solve.in_double_precision()):
-        status = run(solve := finer)
+    solve: Any = scipy_steps.solve
+    if rows := conditions.listed(constraints):
+        solve = functools.partial(scipy_constraints.solve, constraints=rows)
+    figures, status = solve(problem, x0, most_evaluations=most_evaluations, watch=watch)
 
     message = _MESSAGES[status]
-    result = report(solve, success=status == Status.CONVERGED, status=status, message=message)
+    result = optimize.OptimizeResult(
+        figures, success=status == Status.CONVERGED, status=status, message=message
+    )
     if disp:
         print(f"{message}\nf = {result.fun:.10g} after {result.nfev} evaluations")
     return result

@@ -1,7 +1,6 @@
 """A solve for `scipy_method`, one evaluation at a time, of a NumPy function or of one in JAX."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +17,9 @@ from smdb_jax._problem import box, tracing
 from smdb_jax._problem.layout import Layout
 from smdb_jax._problem.objective import Objective
 
+Figures = dict[str, Any]  # fields of an OptimizeResult
+Watch = Callable[[Figures, bool], Status]  # takes whether x has moved, and says whether to go on
+
 _SAME_VALUE = 100  # roundings of float32, by which a function's two precisions may differ
 
 _init = jax.jit(machine.init, static_argnums=1)
@@ -31,14 +33,41 @@ class Problem(NamedTuple):
     tol: float | None
     asked: Options | None
 
+    @property
+    def has_gradient(self) -> bool:
+        return self.jac is True or callable(self.jac)
 
-class Solve:
+    def evaluate(self, x: np.ndarray) -> Any:
+        if self.jac is True:
+            return self.fun(x, *self.args)
+        return self.fun(x.copy(), *self.args), self.jac(x, *self.args)
+
+
+def solve(
+    problem: Problem, x0: np.ndarray, most_evaluations: Any, watch: Watch
+) -> tuple[Figures, Status]:
+    def run(own: _Solve) -> Status:
+        while True:
+            status, reason = own.advance(), watch(own.figures(), own.has_moved)
+            if reason == Status.RUNNING and own.evaluations >= most_evaluations:
+                reason = Status.MAX_EVALS
+            if status != Status.RUNNING or reason != Status.RUNNING:
+                return reason if status == Status.RUNNING else status
+
+    status = run(own := _Solve(problem, x0))
+    if own.evaluations + 1 < most_evaluations and (finer := own.in_double_precision()):
+        status = run(own := finer)
+    return own.figures(), status
+
+
+class _Solve:
     """The function runs in the precision that JAX has now, on which its random numbers depend."""
 
-    def __init__(self, problem: Problem, x0: np.ndarray, earlier: "Solve | None" = None) -> None:
+    def __init__(self, problem: Problem, x0: np.ndarray, earlier: "_Solve | None" = None) -> None:
         self._problem, self._is_double = problem, jnp.result_type(float) == np.float64
-        has_gradient = problem.jac is True or callable(problem.jac)
-        self._steps = (_ByOracle if has_gradient else _ByProgram)(problem, x0)
+        self._is_double |= not problem.has_gradient and runs_in_double(problem, x0)
+        with jax.enable_x64(self._is_double):
+            self._steps = (_ByOracle if problem.has_gradient else _ByProgram)(problem, x0)
         self._first_value: float | None = None
         self._before = (earlier.evaluations, earlier.iterations) if earlier else (0, 0)
 
@@ -60,11 +89,11 @@ class Solve:
         self._first_value = float(value) if self._first_value is None else self._first_value
         return Status(int(self._steps.state.status))
 
-    def figures(self) -> dict[str, Any]:
+    def figures(self) -> Figures:
         state = self._steps.state
         best = float(state.best_height)
         return {
-            "x": _inside(np.asarray(state.best[0]), self._problem),
+            "x": inside(np.asarray(state.best[0]), self._problem),
             "fun": best if np.isfinite(best) else self._first_value,
             "stationarity": float(state.gain),
             "nit": self.iterations,
@@ -73,7 +102,7 @@ class Solve:
             "method": self._steps.method._name,
         }
 
-    def in_double_precision(self) -> "Solve | None":
+    def in_double_precision(self) -> "_Solve | None":
         """A solve that goes on, if float32 has stopped this one and float64 means the same."""
         figures, status = self.figures(), Status(int(self._steps.state.status))
         best = figures["fun"]
@@ -83,7 +112,7 @@ class Solve:
             return None
         try:
             with jax.enable_x64(True):
-                finer = Solve(self._problem, figures["x"], self)
+                finer = _Solve(self._problem, figures["x"], self)
             finer.advance()
         except Exception:  # the function need not work in a precision that its caller never uses
             return None
@@ -105,10 +134,9 @@ class _ByOracle:
             self.state: SolverState = _init((x0,), self.method, self._setting)
 
     def advance(self) -> Any:
-        fun, jac, args, *_ = self._problem
-        x = _inside(np.asarray(self.state.trial[0]), self._problem)
-        answer = fun(x, *args) if jac is True else (fun(x.copy(), *args), jac(x, *args))
-        value, gradient = _checked(answer, x.shape)
+        x = inside(np.asarray(self.state.trial[0]), self._problem)
+        answer = self._problem.evaluate(x)
+        value, gradient = checked(answer, x.shape)
         with jax.enable_x64(True):
             if not int(self.state.evaluations) and _is_single(answer[0]):
                 self._setting = self._in_single_precision()
@@ -126,8 +154,7 @@ class _ByProgram:
 
     def __init__(self, problem: Problem, x0: np.ndarray) -> None:
         x = jnp.asarray(x0)
-        with _differentiating():
-            objective, operands = tracing.trace(lambda x: problem.fun(x, *problem.args), x, (), {})
+        objective, operands = trace(problem, x0)
         layout = Layout.of(x, objective.value_dtype)
         self.method = choice.choose(problem.asked, objective, layout)
         setting = box.make_setting(layout, problem.sides, problem.tol, objective.value_dtype)
@@ -157,7 +184,7 @@ def _step(
     return state, value, engine.stage_of(state)
 
 
-def _inside(x: np.ndarray, problem: Problem) -> np.ndarray:
+def inside(x: np.ndarray, problem: Problem) -> np.ndarray:
     """A copy in float64. Float32 may have rounded a bound outwards."""
     x = np.array(x, float)
     return x if problem.sides is None else np.clip(x, *(side[0] for side in problem.sides))
@@ -167,10 +194,19 @@ def _is_single(value: Any) -> bool:
     return isinstance(value, jax.Array) and value.dtype == np.float32
 
 
-@contextlib.contextmanager
-def _differentiating() -> Iterator[None]:
+def runs_in_double(problem: Problem, x0: np.ndarray) -> bool:
+    """Plain arithmetic can be traced too, but is no function in JAX, and is meant in float64."""
+    if jnp.result_type(float) == np.float64:
+        return True
     try:
-        yield
+        return not isinstance(problem.fun(x0.copy(), *problem.args), jax.Array)
+    except Exception:  # it needs JAX's arrays
+        return False
+
+
+def trace(problem: Problem, x0: np.ndarray) -> tracing.Traced:
+    try:
+        return tracing.trace(lambda x: problem.fun(x, *problem.args), jnp.asarray(x0), (), {})
     except (TypeError, ValueError, AttributeError, IndexError) as error:
         raise TypeError(
             "scipy_method needs a subgradient, and JAX could not differentiate `fun`. Pass "
@@ -179,7 +215,7 @@ def _differentiating() -> Iterator[None]:
         ) from error
 
 
-def _checked(answer: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+def checked(answer: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     value, gradient = answer
     if isinstance(value, tuple) or np.size(value) != 1:
         raise ValueError(

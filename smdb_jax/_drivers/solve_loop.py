@@ -10,17 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from smdb_jax._constraints import penalty
 from smdb_jax._core import machine, vectors
 from smdb_jax._core.contract import Options
 from smdb_jax._core.control import choose, counter, flag, loop, on_mesh, vary, when
 from smdb_jax._core.setting import Setting
 from smdb_jax._core.state import SolverState, is_running
-from smdb_jax._core.status import Status, Step
+from smdb_jax._core.status import Status, Step, set_if
 from smdb_jax._drivers import engines
 from smdb_jax._drivers.result import History, Snapshot
+from smdb_jax._kinks import zeros
+from smdb_jax._kinks.method import Multipliers
 from smdb_jax._problem.box import Sides, make_setting
 from smdb_jax._problem.layout import Layout
 from smdb_jax._problem.objective import Objective
+from smdb_jax._problem.replay import replaced
 from smdb_jax._stored import records
 
 
@@ -46,10 +50,33 @@ class Inputs(NamedTuple):
 class Run(NamedTuple):
     """A call in progress."""
 
-    state: MinimizeState
+    state: Any  # a MinimizeState, or one with more fields
     used: Array  # evaluations in this call
     is_stopped: Array  # by the callback
     history: History | None
+
+
+class Answer(NamedTuple):
+    """The fields of a result that the loop does not hold as they are."""
+
+    snapshot: Snapshot
+    status: Array
+    success: Array
+    aux: Any
+    violation: Array
+    multipliers: list[Array]
+    zero: Array
+
+    @classmethod
+    def of(cls, seen: Snapshot, status: Array, aux: Any, *own: Any) -> "Answer":
+        zero = jnp.zeros_like(seen.stationarity)
+        violation, multipliers = own or (zero, [])
+        return cls(
+            seen, status, status == Status.CONVERGED.value, aux, violation, multipliers, zero
+        )
+
+
+Watch = Callable[[Run, Array], Array]  # takes whether the run is active, and says whether to stop
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,6 +89,7 @@ class Plan:
     history_length: int  # zero for no history
     tracked: tuple[int, ...] = ()  # the operands with respect to which f is differentiated
     stage: int | None = None  # the one stage of the engine to run; None for all
+    constraints: int = 0  # how many there are; so many last operands are their shifts
 
     def compiled(self, function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
         """`function(self, ...)`, jitted."""
@@ -72,19 +100,24 @@ class Plan:
 
     def engine(self, inputs: Inputs) -> engines.Engine:
         def differentiate(function: Callable[[list[Any]], Array]) -> vectors.Vector:
-            def of_tracked(tracked: list[Any]) -> Array:
-                replaced = dict(zip(self.tracked, tracked, strict=True))
-                return function([replaced.get(i, old) for i, old in enumerate(inputs.operands)])
+            positions = [*self.shifts(inputs), *self.tracked]
 
-            tracked = [inputs.operands[index] for index in self.tracked]
-            return (
-                self.tracked_layout(inputs).pack_gradient(jax.grad(of_tracked)(tracked))
-                if tracked
-                else ()
-            )
+            def of_tracked(tracked: list[Any]) -> Array:
+                return function(replaced(inputs.operands, positions, tracked))
+
+            tracked = [inputs.operands[index] for index in positions]
+            return self.sensitivity(inputs, jax.grad(of_tracked)(tracked)) if tracked else ()
 
         parts = (self.objective, self.layout, self.method, inputs.operands, self.setting(inputs))
-        return engines.make(*parts, differentiate)
+        return engines.make(*parts, differentiate, self.constraints)
+
+    def shifts(self, inputs: Inputs) -> range:
+        return range(len(inputs.operands) - self.constraints, len(inputs.operands))
+
+    def sensitivity(self, inputs: Inputs, gradient: list[Any]) -> vectors.Vector:
+        """As a method stores a gradient in the shifts and then the tracked operands."""
+        own = self.tracked_layout(inputs).pack_gradient(gradient[self.constraints :])
+        return (*gradient[: self.constraints], *own)
 
     def tracked_layout(self, inputs: Inputs) -> Layout:
         layout = Layout.of([inputs.operands[index] for index in self.tracked])
@@ -93,9 +126,11 @@ class Plan:
 
 def begin(plan: Plan, x0: Any, inputs: Inputs) -> Run:
     setting = plan.setting(inputs)
-    tracked = plan.tracked_layout(inputs).pack([inputs.operands[i] for i in plan.tracked])
+    tracked = [inputs.operands[i] for i in (*plan.shifts(inputs), *plan.tracked)]
     point = vary(plan.layout.pack(x0), axes := plan.objective.varying_axes)
-    solver = plan.engine(inputs).init(point, vectors.full_like(tracked, 0))
+    solver = plan.engine(inputs).init(
+        point, vectors.full_like(plan.sensitivity(inputs, tracked), 0)
+    )
     fun, aux = jax.tree.map(jnp.zeros_like, plan.objective.output[:2])
     history = None
     if plan.history_length:
@@ -122,6 +157,15 @@ def resume(plan: Plan, state: MinimizeState, inputs: Inputs) -> Run:
     return run._replace(state=choose(is_same, state, run.state))
 
 
+def weighted(inputs: Inputs, state: Any) -> Inputs:
+    """The inputs of the function that the solver sees. See `constrained.py`."""
+    return inputs
+
+
+def stage_of(plan: Plan, run: Run, inputs: Inputs) -> Array:
+    return plan.engine(inputs).stage_of(run.state.solver)
+
+
 def goes_on(run: Run, inputs: Inputs) -> Array:
     return is_running(run.state.solver) & ~run.is_stopped & (run.used < inputs.max_evals)
 
@@ -131,7 +175,7 @@ def advance(
     run: Run,
     inputs: Inputs,
     stride: Any,
-    watch: Callable[[Snapshot, Array], Array] | None = None,
+    watch: Watch | None = None,
 ) -> Run:
     """Take up to `stride` evaluations. `watch` sees each, and says whether to stop."""
     engine, end = plan.engine(inputs), run.used + stride
@@ -142,8 +186,10 @@ def advance(
 
     def turn(stage: int, run: Run) -> Run:
         after = _record(plan, run, engine.step(run.state.solver, stage))
+        if plan.constraints:
+            after = after._replace(state=_ended_if_away(plan, after.state, inputs))
         if watch is not None:
-            after = after._replace(is_stopped=watch(snapshot(plan, after), goes_on(run, inputs)))
+            after = after._replace(is_stopped=watch(after, goes_on(run, inputs)))
         return after
 
     for stage in range(engine.stages) if plan.stage is None else [plan.stage]:
@@ -151,15 +197,38 @@ def advance(
     return run
 
 
-def snapshot(plan: Plan, run: Run) -> Snapshot:
+def snapshot(plan: Plan, run: Run, inputs: Inputs) -> Snapshot:
     solver = run.state.solver
     x = plan.layout.unpack(solver.best)
     return Snapshot(x, run.state.fun, solver.gain, solver.iterations, solver.evaluations)
 
 
-def final_status(run: Run) -> Array:
+def is_polished(plan: Plan) -> bool:
+    """Whether the answer is more than the best point. Only exact zeros are worth the compiling."""
+    reading = plan.objective.reading if isinstance(plan.method, Multipliers) else None
+    return reading is not None and not plan.constraints and bool(zeros.sparse_sites(reading))
+
+
+def answer(plan: Plan, run: Run, inputs: Inputs) -> Answer:
+    state = run.state
+    if is_polished(plan) and plan.stage is None:
+        solver, (fun, aux) = plan.engine(inputs).polish(state.solver, (state.fun, state.aux))
+        state = state._replace(solver=solver, fun=fun, aux=aux)
+    seen = snapshot(plan, run._replace(state=state), inputs)
+    return Answer.of(seen, final_status(run, state.solver.status), state.aux)
+
+
+def final_status(run: Run, status: Array) -> Array:
     reason = jnp.where(run.is_stopped, np.int32(Status.CALLBACK), np.int32(Status.MAX_EVALS))
-    return jnp.where(is_running(run.state.solver), reason, run.state.solver.status)
+    return jnp.where(status == Status.RUNNING.value, reason, status)
+
+
+def _ended_if_away(plan: Plan, state: Any, inputs: Inputs) -> Any:
+    """A best point halfway to the fence shows that the penalty is too light, and would creep on."""
+    solver, weights = state.solver, penalty.weights_among(inputs.operands, plan.constraints)
+    is_away = is_running(solver) & penalty.is_beyond(state.aux, weights, solver.best, 0.5)
+    status = set_if(solver.status, is_away, Status.NOT_FINITE)
+    return state._replace(solver=solver._replace(status=status))
 
 
 def _record(plan: Plan, run: Run, outcome: engines.Outcome) -> Run:
@@ -168,6 +237,7 @@ def _record(plan: Plan, run: Run, outcome: engines.Outcome) -> Run:
     fun, aux = choose(is_best, (value, aux), (run.state.fun, run.state.aux))
     history = run.history
     if history is not None:
+        value = outcome.aux.fun if plan.constraints else value
         value = jnp.where(jnp.isfinite(value), value, jnp.inf).astype(plan.layout.dtype)
         entry = History(value, solver.gain, solver.last_step)
         history = jax.tree.map(lambda column, new: column.at[run.used].set(new), history, entry)

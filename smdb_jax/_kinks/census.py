@@ -1,17 +1,15 @@
 """How many kinks a program surely has, as far as its text can tell."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 
-from smdb_jax._kinks import operations
+from smdb_jax._kinks import operations, ranks
 from smdb_jax._kinks.graph import Block, Node, Value
 from smdb_jax._kinks.reading import Reading
 from smdb_jax._kinks.sites import Pair
 
-_REDUCTIONS = ("reduce_max", "reduce_min", "reduce_sum", "slice", "dynamic_slice", "top_k")
 
-
-def sure_kinks(reading: Reading) -> int:
+def sure_kinks(reading: Reading, among: Container[Node] | None = None) -> int:
     """Those that enter f linearly, less those that may cancel as Huber's do.
 
     A kink can cancel against another on the same array that enters f through a curve, or inside
@@ -31,14 +29,14 @@ def sure_kinks(reading: Reading) -> int:
     return sum(
         turns * _kinks(node, reading)
         for node, turns in _repeated(reading.block, 1)
-        if node in reading.sites
+        if node in (reading.sites if among is None else among)
         and not any(v.is_moving and roots[v] in doubtful for v in reading.sites[node].needs)
     )
 
 
 def _kinks(node: Node, reading: Reading) -> int:
     """A maximum of many counts as many; a norm counts once."""
-    counted = reading.sites[node].needs[0] if node.name in _REDUCTIONS else node.outputs[0]
+    counted = reading.sites[node].needs[0] if node.name in ranks.OPERATIONS else node.outputs[0]
     return math.prod(counted.aval.shape)
 
 

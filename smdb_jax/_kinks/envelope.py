@@ -1,13 +1,13 @@
 """One site, rounded off: the maximum of p . z - width / 2 |p - multiplier|^2 over its set."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from smdb_jax._core import probe, vectors
 from smdb_jax._core.control import divide
-from smdb_jax._kinks.sets import Interval, Parts, Set
+from smdb_jax._kinks.sets import Interval, Parts, Set, fading, sharp
 from smdb_jax._kinks.sites import Pair, Read, Site
 
 _SHARES = Interval(0)  # of the first of two options
@@ -20,6 +20,7 @@ class Given(NamedTuple):
 
     multiplier: Parts  # lambda
     tap: Array  # zeros added to the output; the gradient in them is each kink's weight in f
+    gauge: Parts | None = None  # likewise for each multiplier, times the width; see `saddle.py`
 
 
 class Found(NamedTuple):
@@ -41,7 +42,7 @@ class Seen(NamedTuple):
 
 
 def look(site: Site, read: Read) -> Seen:
-    own, z = _kinks(site, read)
+    own, z = kinks(site, read)
     surprises = jnp.zeros(2, bool)
     if isinstance(site, Pair) and callable(site.picks):
         first, second = site.options(read)
@@ -60,15 +61,14 @@ def round_off(
 ) -> tuple[Array, Found]:
     """The site's output. Its gradient is right, and if `is_curved` it has Newton's curvature too.
 
+    With a gauge it has its true curvature, in the multiplier too.
     `sense` is 1 while a `where` counts as a maximum, -1 as a minimum, and 0 as neither.
     """
-    own, z = _kinks(site, read)
+    own, z = kinks(site, read)
     width = width.astype(z[0].dtype)
-    sign: Array | int = 1
-    if isinstance(site, Pair):
-        sign = sense.astype(width.dtype) if callable(site.picks) else site.picks
-    fixed = lax.stop_gradient(z)
-    p, form = own.project(given.multiplier, vectors.each(lambda v: sign * v, fixed), width)
+    sign = sign_of(site, sense, width.dtype)
+    fixed, old = lax.stop_gradient((z, given.multiplier))
+    p, form = own.project(old, vectors.each(lambda v: sign * v, fixed), width)
     shift = vectors.subtract(p, given.multiplier)
     move = width / 2 * own.dot(shift, shift) * sign**2
     mass = jnp.zeros_like(move) + own.mass(given.multiplier)
@@ -82,8 +82,12 @@ def round_off(
 
     z = vectors.each(lambda v: jnp.where(v == -jnp.inf, 0, v), z)  # a masked entry
     rounding = given.tap - sign * move
-    if is_curved:
-        rounding += sign * form(vectors.subtract(z, lax.stop_gradient(z))) / (2 * width)
+    change = vectors.subtract(z, lax.stop_gradient(z))
+    if given.gauge is not None:
+        change = vectors.add_scaled(change, sign * width, vectors.subtract(given.multiplier, old))
+        rounding += sign * (form(change, sharp) / (2 * width) + width * own.total(given.gauge))
+    elif is_curved:
+        rounding += sign * form(change, fading) / (2 * width)
     if not isinstance(site, Pair):
         return site.finish(own.dot(p, z) + rounding), found
 
@@ -95,7 +99,14 @@ def round_off(
     return jnp.where(is_kink, p[0] * first + (1 - p[0]) * second + rounding, plain), found
 
 
-def _kinks(site: Site, read: Read) -> tuple[Set, Parts]:
+def sign_of(site: Site, sense: Array, dtype: Any) -> Array | int:
+    """1 for a maximum, and -1 for a minimum."""
+    if not isinstance(site, Pair):
+        return 1
+    return sense.astype(dtype) if callable(site.picks) else site.picks
+
+
+def kinks(site: Site, read: Read) -> tuple[Set, Parts]:
     if not isinstance(site, Pair):
         return site.kinks(read)
     lead = jnp.subtract(*site.options(read))

@@ -26,6 +26,7 @@ _CURVED = _names(
 # JAX's own smooth functions that have a derivative rule.
 SMOOTH_RULES = _names(
     "logaddexp logaddexp2 _logaddexp _logaddexp2 logit xlogy xlog1py _xlogx log_ndtr"
+    " _softmax _logsumexp_impl"
 )
 _POSITIVE = _names("exp exp2 logistic cosh square")
 _NARROW = _names("log log1p sqrt rsqrt pow acosh asin acos atanh erf_inv lgamma cbrt")

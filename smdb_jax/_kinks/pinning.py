@@ -50,3 +50,14 @@ def reach(point: Vector, step: Vector, box: Box) -> Array:
         return jnp.min(jnp.where(room < jnp.abs(s), divide(room, jnp.abs(s)), 1))
 
     return functools.reduce(jnp.minimum, vectors.each(share, point, step, *box))
+
+
+def carried(centre: Centre, box: Box, moves: Box) -> Vector:
+    """How the variables that the bounds hold move with them. The others get zero."""
+
+    def block(is_loose: Array, g: Array, low: Array, high: Array) -> Array:
+        return jnp.where(is_loose, 0, jnp.where(g >= 0, low, high))
+
+    loose = is_free(centre, box)
+    assert loose is not None
+    return vectors.each(block, loose, centre.subgradient, *moves)

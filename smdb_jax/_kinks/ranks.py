@@ -12,6 +12,7 @@ from smdb_jax._kinks.sites import Read, Support
 from smdb_jax._kinks.spectra import Eigenvalues, SingularValues
 
 _SLICES = ("slice", "dynamic_slice")
+OPERATIONS = ("reduce_max", "reduce_min", "reduce_sum", *_SLICES, "top_k")  # that can be a site
 
 
 class _Ranked(NamedTuple):

@@ -78,6 +78,10 @@ class Relaxation:
     def height(self, point: Vector, rounding: Rounding) -> Array:
         return self._run(point, self._taps(point), rounding)[0]
 
+    def saddle(self, point: Vector, rounding: Rounding, gauges: Sequence[Parts]) -> Array:
+        """F, with its true second derivatives in x and the multipliers."""
+        return self._run(point, self._taps(point), rounding, gauges=gauges)[0]
+
     def curvature(self, point: Vector, rounding: Rounding) -> Callable[[Vector], Vector]:
         """The product with the Hessian of F."""
         taps = self._taps(point)
@@ -111,7 +115,12 @@ class Relaxation:
         return walk.run(self.reading, visitor, self.inputs(point), nothing)[1]
 
     def _run(
-        self, point: Vector, taps: list[Array], rounding: Rounding, is_curved: bool = False
+        self,
+        point: Vector,
+        taps: list[Array],
+        rounding: Rounding,
+        is_curved: bool = False,
+        gauges: Sequence[Parts] | None = None,
     ) -> tuple[Array, list[Found]]:
         senses = rounding.senses
 
@@ -123,7 +132,7 @@ class Relaxation:
         def absent(given: Given, zeros: Found) -> Found:
             return zeros._replace(multiplier=given.multiplier)
 
-        handouts = [*map(Given, rounding.multipliers, taps)]
+        handouts = [*map(Given, rounding.multipliers, taps, *([gauges] if gauges else []))]
         visitor = walk.Visitor(visit, is_exact=False, absent=absent)
         height, found = walk.run(self.reading, visitor, self.inputs(point), handouts)
         return height.astype(_dtype(point)), found

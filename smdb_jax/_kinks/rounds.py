@@ -18,6 +18,8 @@ def begin(state: SolverState, value: Array, evaluation: Evaluation, is_first: Ar
     memory, value = state.memory, jnp.where(jnp.isfinite(value), value, 0)
     size = widths.first_size(evaluation, value)
     blur = widths.FIRST_BLUR * jnp.where(size > 0, size, jnp.where(value != 0, jnp.abs(value), 1))
+    # A hinge that is on one side everywhere uses none of its set, but its multiplier starts midway.
+    evaluation = evaluation._replace(usages=jnp.where(evaluation.usages > 0, evaluation.usages, 1))
     before = (memory.masses, memory.rounding.widths)
     # The kinks count as a decrease, so that a start at the answer has one to measure by.
     tracker = state.tracker._replace(

@@ -16,7 +16,8 @@ from smdb_jax._core import vectors
 from smdb_jax._core.control import counter, divide, loop
 
 Parts = tuple[Array, ...]
-Form = Callable[[Parts], Array]  # dz -> dz . J dz for each kink, J the projection's Jacobian
+Fade = Callable[[Array], Array]  # `fading` or `sharp`
+Form = Callable[[Parts, Fade], Array]  # dz . J dz for each kink, J the projection's Jacobian
 
 _MOST_TURNS = 200  # of a search for a threshold; bisection alone would be through by then
 
@@ -57,6 +58,11 @@ def fading(distance: Array) -> Array:
     return 1 / (1 + jnp.abs(distance)) ** 2
 
 
+def sharp(distance: Array) -> Array:
+    """The true curvature."""
+    return (distance == 0).astype(distance.dtype)
+
+
 @dataclasses.dataclass(frozen=True)
 class Interval(Set):
     """From `low` to 1."""
@@ -69,7 +75,7 @@ class Interval(Set):
     def project(self, multiplier: Parts, z: Parts, width: Array) -> tuple[Parts, Form]:
         v = multiplier[0] + z[0] / width
         p = jnp.clip(v, self.low, 1)
-        return (p,), lambda dz: fading((v - p) * 2 / (1 - self.low)) * dz[0] ** 2
+        return (p,), lambda dz, fade: fade((v - p) * 2 / (1 - self.low)) * dz[0] ** 2
 
     def centre(self, zeros: Parts) -> Parts:
         return (zeros[0] + (1 + self.low) / 2,)
@@ -105,9 +111,9 @@ class Ball(Set):
         weights, weighted = scatter(jnp.ones_like(length))[0], scatter(length)[0]
         p = vectors.each(lambda part, w, long: part * divide(w, long), v, weights, weighted)
 
-        def form(dz: Parts) -> Array:
+        def form(dz: Parts, fade: Fade) -> Array:
             along = self.dot(p, dz) ** 2
-            return (self.dot(dz, dz) - along) / length + along * fading(length - 1)
+            return (self.dot(dz, dz) - along) / length + along * fade(length - 1)
 
         return p, form
 
@@ -131,7 +137,7 @@ class Simplex(Set):
             origin = self._mean(z[0], weights)
         excess = self.above_threshold(multiplier[0] + (z[0] - origin) / width)
         p = jnp.clip(excess, 0, 1)
-        return (p,), lambda dz: self.form(excess, dz[0])
+        return (p,), lambda dz, fade: self.form(excess, dz[0], fade)
 
     def above_threshold(self, v: Array) -> Array:
         """`v` less the number that makes its clipped entries sum to `count`."""
@@ -140,11 +146,11 @@ class Simplex(Set):
             return v - top - self._raise_threshold(v - top)
         return v - self._bracket_threshold(v, top)
 
-    def form(self, excess: Array, dz: Array) -> Array:
+    def form(self, excess: Array, dz: Array, fade: Fade) -> Array:
         p = jnp.clip(excess, 0, 1)
         typical = self.dot((p,), (p,)) / self.count
-        curvature = fading((excess - p) / typical)
-        mean = self.total((curvature * dz,)) / self.total((curvature,))
+        curvature = fade((excess - p) / typical)
+        mean = divide(self.total((curvature * dz,)), self.total((curvature,)))
         return self.total((curvature * (dz - mean) ** 2,))
 
     def centre(self, zeros: Parts) -> Parts:

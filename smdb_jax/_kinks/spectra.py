@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from smdb_jax._core.control import divide
-from smdb_jax._kinks.sets import Form, Parts, Set, Simplex, fading
+from smdb_jax._kinks.sets import Fade, Form, Parts, Set, Simplex
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,10 +36,10 @@ class Eigenvalues(_Matrices):
         values, basis = jnp.linalg.eigh(multiplier[0] + z[0] / width)
         excess = self._spectra.above_threshold(values)
 
-        def form(dz: Parts) -> Array:
+        def form(dz: Parts, fade: Fade) -> Array:
             turned = _product(basis.mT, dz[0], basis)
-            mixed = self.total((_mixing(excess) * ((turned + turned.mT) / 2) ** 2,))
-            return mixed + self._spectra.form(excess, jnp.diagonal(turned, 0, -2, -1))
+            mixed = self.total((_mixing(excess, fade) * ((turned + turned.mT) / 2) ** 2,))
+            return mixed + self._spectra.form(excess, jnp.diagonal(turned, 0, -2, -1), fade)
 
         return (_product(basis * jnp.clip(excess, 0, 1)[..., None, :], basis.mT),), form
 
@@ -63,11 +63,11 @@ class SingularValues(_Matrices):
             excess = jnp.where(is_slack, values, self._spectra.above_threshold(values))
         p = jnp.clip(excess, 0, 1)
 
-        def form(dz: Parts) -> Array:
+        def form(dz: Parts, fade: Fade) -> Array:
             turned = _product(left.mT, dz[0], right.mT)
             diagonal = jnp.diagonal(turned, 0, -2, -1)
-            apart = self._spectra.total((fading(excess - p) * diagonal**2,))
-            own = jnp.where(is_slack, apart, self._spectra.form(excess, diagonal))
+            apart = self._spectra.total((fade(excess - p) * diagonal**2,))
+            own = jnp.where(is_slack, apart, self._spectra.form(excess, diagonal, fade))
             even, odd = (turned + turned.mT) / 2, (turned - turned.mT) / 2
             turning = _ratio(_pairs(jnp.add, p), _pairs(jnp.add, values))
             # What lies outside the square part.
@@ -76,16 +76,16 @@ class SingularValues(_Matrices):
             else:
                 lengths = jnp.sum(_product(left.mT, dz[0]) ** 2, -1) - jnp.sum(turned**2, -1)
             beyond = self._spectra.total((_ratio(p, values) * lengths,))
-            return own + beyond + self.total((_mixing(excess) * even**2 + turning * odd**2,))
+            return own + beyond + self.total((_mixing(excess, fade) * even**2 + turning * odd**2,))
 
         return (_product(left * p[..., None, :], right),), form
 
 
-def _mixing(excess: Array) -> Array:
+def _mixing(excess: Array, fade: Fade) -> Array:
     """The divided differences of the clipped spectrum, with zeros on the diagonal."""
     p = jnp.clip(excess, 0, 1)
     slopes = divide(_pairs(jnp.subtract, p), _pairs(jnp.subtract, excess))
-    least = _pairs(jnp.minimum, fading(excess - p))
+    least = _pairs(jnp.minimum, fade(excess - p))
     return jnp.clip(slopes, least, 1) * (1 - _identity(slopes))
 
 

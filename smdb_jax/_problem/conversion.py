@@ -47,27 +47,35 @@ class Trace:
         return len(jax.tree.leaves(self.x))
 
     def converted(self, rules: Sequence[Print] = (), refusal: str = "") -> Converted:
-        jaxpr, constants, numbers = lifting.opened(self.closed, self.variables)
+        jaxpr, constants, numbers = lifting.opened(self.closed)
         objective = Objective(jaxpr, self.output, self.variables, refusal)
         return Converted(cache.share(objective, rules), constants, numbers)
 
 
-def convert(trace: Trace, is_forward: bool) -> tuple[Objective, list[Any]]:
-    """Return the objective and its operands."""
+def convert(trace: Trace, extra: int, is_forward: bool) -> tuple[Objective, list[Any]]:
+    """Return the objective and its operands. It can be differentiated in the last `extra`."""
     if not is_forward and not replay.hides_data(trace.closed):
         return _reversible(trace.converted()).with_operands(trace.arrays)
 
     jaxpr, given = trace.closed.jaxpr, [*trace.closed.consts, *trace.arrays]
     program = jaxprs.with_inputs(jaxpr, [*jaxpr.constvars, *jaxpr.invars])
     tracked = [i for i, own in enumerate(given) if is_traced(own) and replay.is_inexact(own)]
+    tracked = sorted({*tracked, *(needed := _last_floats(given, extra))})
     outline, jits = fingerprint.by_identity(program)
     key = outline and (outline, jax.tree.structure((trace.x, trace.output)), is_forward, *tracked)
     if (found := cache.recall(key)) is None:
-        found = _anew(trace, program, given, tracked, is_forward)
+        found = _anew(trace, program, given, (tracked, needed), is_forward)
         if found is None:
             # A rule that refers to an argument can only be applied in the trace that made it.
             try:
-                found = _applied(trace, trace.function, trace.arrays, [], is_forward, _CLOSED_OVER)
+                found = _applied(
+                    trace,
+                    trace.function,
+                    trace.arrays,
+                    _last_floats(trace.arrays, extra),
+                    is_forward,
+                    _CLOSED_OVER,
+                )
             except Exception as error:
                 raise Irreversible from error
             return found.with_operands(trace.arrays)
@@ -76,9 +84,16 @@ def convert(trace: Trace, is_forward: bool) -> tuple[Objective, list[Any]]:
 
 
 def _anew(
-    trace: Trace, program: Any, given: list[Any], tracked: list[int], is_forward: bool
+    trace: Trace,
+    program: Any,
+    given: list[Any],
+    tracked: tuple[list[int], list[int]],
+    is_forward: bool,
 ) -> Converted | None:
-    """Copy the derivative rules or, failing that, apply them. JAX can refuse in many ways."""
+    """Copy the derivative rules or, failing that, apply them. JAX can refuse in many ways.
+
+    `tracked` has the operands whose slopes are wanted, and those among them that are needed.
+    """
     again, run = replay.Replay(), Objective(program, trace.output, trace.variables).run
 
     def copied(*inputs: Any) -> Output:
@@ -88,7 +103,9 @@ def _anew(
     with contextlib.suppress(Exception):
         if not is_forward and _has_no_other_tracer(new := Trace.of(copied, given, trace.x), given):
             return new.converted(again.rules)
-    for own, refusal in [(tracked, ""), ([], _NO_SLOPES)][: 1 + bool(tracked)]:
+    for own, refusal in [(tracked[0], ""), (tracked[1], _NO_SLOPES)][
+        : 1 + (tracked[0] != tracked[1])
+    ]:
         with contextlib.suppress(Exception):
             found = _applied(trace, run, given, own, is_forward, refusal)
             return None if is_traced(found.constants) else found
@@ -114,6 +131,12 @@ def _applied(
         return gradients.attached(output, [operands[i] for i in tracked])
 
     return Trace.of(plain, operands, trace.x).converted(again.rules, refusal)
+
+
+def _last_floats(operands: list[Any], number: int) -> list[int]:
+    return [
+        i for i in range(len(operands) - number, len(operands)) if replay.is_inexact(operands[i])
+    ]
 
 
 def _has_no_other_tracer(trace: Trace, known: Sequence[Any]) -> bool:

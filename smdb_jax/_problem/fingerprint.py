@@ -16,7 +16,7 @@ from smdb_jax._kinks import jaxprs, operations
 
 _PLAIN = (type(None), bool, int, str, bytes, np.dtype, enum.Enum)
 # Functions of JAX whose derivative rules hold nothing and never change.
-_FIXED_RULES = {"relu", "relu6", *operations.SMOOTH_RULES}
+_FIXED_RULES = {"relu", "relu6", "hypot", *operations.SMOOTH_RULES}
 _RULE_PARAMETERS = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
 # Equinox gives each of its operations a new one, which only carries the outputs' structure back.
 _EQUINOX_SCRATCH = ("equinox.internal._primitive", "Flatten")

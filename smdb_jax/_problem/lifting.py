@@ -13,11 +13,10 @@ from smdb_jax._kinks import graph, jaxprs, norms
 _MOST_NUMBERS = 32  # each operand adds to the time of a call
 
 
-def opened(closed: Any, variables: int) -> tuple[Any, list[Any], list[Any]]:
-    """Return a program without constants, and the operands that it takes instead.
+def opened(closed: Any) -> tuple[Any, list[Any], list[Any]]:
+    """Return a program without constants, and the arrays and the numbers that it takes instead.
 
-    Those are arrays, which come before its own inputs, and numbers, which come just before the
-    last `variables` of them.
+    The numbers are its first inputs, and the arrays the next.
     """
     jaxpr, kept = closed.jaxpr, _kept_as_written(closed.jaxpr)
     lifted: dict[Any, tuple[Any, Any]] = {}  # equal numbers stay one, as kinks are matched by that
@@ -37,8 +36,7 @@ def opened(closed: Any, variables: int) -> tuple[Any, list[Any], list[Any]]:
         return equation.replace(invars=[*map(lift, equation.invars)])
 
     equations = [*map(rewrite, jaxpr.eqns)]
-    inputs, split = [*jaxpr.constvars, *jaxpr.invars], -variables
-    inputs[split:split] = [variable for variable, _ in lifted.values()]
+    inputs = [*(variable for variable, _ in lifted.values()), *jaxpr.constvars, *jaxpr.invars]
     numbers = [number for _, number in lifted.values()]
     return jaxprs.with_inputs(jaxpr, inputs, eqns=equations), list(closed.consts), numbers
 

@@ -98,4 +98,4 @@ class Converted(NamedTuple):
     numbers: list[Any]
 
     def with_operands(self, given: list[Any]) -> tuple[Objective, list[Any]]:
-        return self.objective, [*self.constants, *given, *self.numbers]
+        return self.objective, [*self.numbers, *self.constants, *given]

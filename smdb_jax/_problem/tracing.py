@@ -6,7 +6,7 @@ compiling is saved, and that by what the trace holds.
 
 import contextlib
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -32,78 +32,110 @@ def trace(
     name: str = "fun",
     has_aux: bool = False,
     value_and_grad: bool = False,
+    extra: Sequence[Any] = (),
 ) -> Traced:
-    """Return the objective, and its operands: the data that `fun` closes over or is given."""
-    if not callable(fun):
-        raise TypeError(f"`{name}` must be a function of the variables, not {type(fun).__name__}.")
+    """Return the objective, and its operands: the data that `fun` closes over or is given.
+
+    If there are `extra` arrays, `fun` takes a list of them after x. They are the last operands.
+    """
+    check_callable(fun, name)
 
     def bound(arguments: Arguments) -> Function:
         def function(arrays: list[Any], x: Any) -> Output:
-            args, keywords = arguments.merged(arrays)
-            return _parse(fun(x, *args, **keywords), x, name, has_aux, value_and_grad)
+            split = len(arrays) - len(extra)
+            args, keywords = arguments.merged(arrays[:split])
+            args = (arrays[split:], *args) if extra else args
+            return parse(fun(x, *args, **keywords), x, name, has_aux, value_and_grad)
 
         return function
 
-    def by_reverse(arguments: Arguments) -> Traced:
-        return _trace(bound(arguments), arguments.arrays, x0, is_forward=False)
+    def attempt(arguments: Arguments, is_forward: bool = False) -> Traced:
+        traced = _trace(bound(arguments), arguments.arrays, list(extra), x0)
+        return conversion.convert(traced, len(extra), is_forward)
 
     given = Arguments.of((args, keywords))
     errors: list[tuple[Arguments, Exception]] = []
     for arguments in given.ever_more_static():
         try:
-            found = by_reverse(arguments)
+            found = attempt(arguments)
         except Exception as error:  # a tracer can break Python code in any way
             errors.append((arguments, error))
             continue
         for position in arguments.doubtful_integers():
             with contextlib.suppress(Exception):
-                found, arguments = by_reverse(arguments.freed(position)), arguments.freed(position)
-        return _without_jit(found, bound(given.all_static()))
+                found, arguments = attempt(arguments.freed(position)), arguments.freed(position)
+        return _without_jit(found, bound(given.all_static()), len(extra))
 
     for arguments, failure in errors:
         if isinstance(failure, conversion.Irreversible):
             try:
-                return _trace(bound(arguments), arguments.arrays, x0, is_forward=True)
+                return attempt(arguments, is_forward=True)
             except Exception:
                 if not _is_jit_off():
                     raise _no_gradient(name) from failure.__cause__
     if _is_jit_off():
-        return _direct(bound(given.all_static()), x0)
+        return _direct(bound(given.all_static()), list(extra), x0)
     raise errors[-1][1]
 
 
-def _trace(function: Function, arrays: list[Any], x0: Any, is_forward: bool) -> Traced:
+def check_callable(fun: Any, name: str) -> None:
+    if not callable(fun):
+        raise TypeError(f"`{name}` must be a function of the variables, not {type(fun).__name__}.")
+
+
+def outline(fun: Callable[..., Any], x0: Any, args: tuple[Any, ...]) -> Any:
+    """The shapes of what `fun` returns."""
+    for arguments in (given := Arguments.of(args)).ever_more_static():
+        try:
+            return conversion.Trace.of(
+                lambda arrays, x, own=arguments: fun(x, *own.merged(arrays)),
+                arguments.arrays,
+                jax.tree.map(_strong_type, x0),
+            ).output
+        except Exception as error:
+            failure = error
+    if _is_jit_off():
+        return fun(jax.tree.map(jnp.asarray, x0), *given.all_static().merged([]))
+    raise failure
+
+
+def _trace(function: Function, arrays: list[Any], extra: list[Any], x0: Any) -> conversion.Trace:
     axes = varying_axes(x0)
-    traced = conversion.Trace.of(function, arrays, jax.tree.map(_strong_type, vary(x0, axes)))
+    x = jax.tree.map(_strong_type, vary(x0, axes))
+    traced = conversion.Trace.of(function, [*arrays, *vary(extra, axes)], x)
     # In `shard_map`, a shard with a function of its own needs variables of its own.
     if missing := (own := varying_axes(traced.closed.out_avals[0])) - axes:
-        return _trace(function, arrays, vary(x0, missing), is_forward)
+        return _trace(function, arrays, extra, vary(x0, missing))
     if axes - own:
         raise ValueError(
             f"Each shard along {set(axes - own)} has its own `x0` or `bounds`, but all share one "
             "value of the loss. Give them the same, or solve outside `shard_map` on sharded arrays."
         )
-    return conversion.convert(traced, is_forward)
+    return traced
 
 
-def _without_jit(traced: Traced, function: Function) -> Traced:
+def _without_jit(traced: Traced, function: Function, extra: int) -> Traced:
     """Under `jax.disable_jit`, an objective that calls the function, for a debugger to enter."""
     objective, operands = traced
     if not _is_jit_off() or is_traced(operands) or objective.has_gradient:
         return traced
-    return dataclasses.replace(objective, direct=lambda _, x: function([], x)), operands
+
+    def direct(operands: list[Any], x: Any) -> Output:
+        return function(operands[len(operands) - extra :], x)
+
+    return dataclasses.replace(objective, direct=direct), operands
 
 
-def _direct(function: Function, x0: Any) -> Traced:
+def _direct(function: Function, extra: list[Any], x0: Any) -> Traced:
     """For a function that cannot be traced, since it branches in Python."""
-    output = function([], jax.tree.map(jnp.asarray, x0))
+    output = function(extra, jax.tree.map(jnp.asarray, x0))
     if is_traced(output):
         raise TypeError(
             "A function that branches in Python on its variables cannot be solved under jax.grad "
             "or jax.vmap. Write the branch with jnp.where."
         )
     output = jax.eval_shape(lambda own: own, output)
-    return Objective(None, output, len(jax.tree.leaves(x0)), direct=function), []
+    return Objective(None, output, len(jax.tree.leaves(x0)), direct=function), extra
 
 
 def _is_jit_off() -> bool:
@@ -119,7 +151,7 @@ def _no_gradient(name: str) -> TypeError:
     )
 
 
-def _parse(
+def parse(
     output: Any, x: Any, name: str, has_aux: bool, value_and_grad: bool
 ) -> tuple[Array, Any, Any]:
     def pair(item: Any, flag: str) -> Any:

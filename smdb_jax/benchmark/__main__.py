@@ -36,6 +36,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 def _parser() -> argparse.ArgumentParser:
     from smdb_jax.benchmark import (
         comparison,
+        constraints,
         large,
         large_suite,
         minibatch,
@@ -96,6 +97,10 @@ def _parser() -> argparse.ArgumentParser:
     add("--precisions", **several(large.PRECISIONS, "the dtypes"))
     add("--seed", **seed)
     add("--method", help="the method", **method)
+
+    add = command("constraints", constraints)
+    add("--problems", dest="names", **several(constraints.NAMES, "their names"))
+    add("--seed", **seed)
 
     add = command("scale", scale)
     add("--problems", dest="names", **several(scale.SIZES, "their names"))

@@ -1,0 +1,1 @@
+"""Constraints as kinks: an exact penalty, and the weights that it needs."""
