@@ -5,12 +5,13 @@ theme:
 nav:
   - Getting started: index.md
   - What you can pass: inputs.md
+  - Constraints: constraints.md
   - Training with optax: optax.md
   - Minibatches: minibatches.md
   - Batches and many devices: devices.md
   - Methods and options: methods.md
   - Statuses and traps: statuses.md
-  - Derivatives of the minimum: derivatives.md
+  - Derivatives: derivatives.md
   - Checkpoints: checkpoints.md
   - The algorithm: algorithm.md
   - The method of multipliers: kinks.md

@@ -114,6 +114,14 @@ def test_large_and_scale(capsys, monkeypatch):
     assert "| tv | side = 50 | CONVERGED |" in capsys.readouterr().out
 
 
+@pytest.mark.exhaustive
+@pytest.mark.usefixtures("third_party")
+def test_constraints(capsys):
+    main(["constraints", "--problems", "HS35"])
+    cells = capsys.readouterr().out.splitlines()[2].split(" | ")[2:5]
+    assert max(float(number) for cell in cells for number in cell.split(" · ")[:2]) <= 1e-3
+
+
 def test_profile_ratios():
     found = profiles.ratios({"a": [2, 9, np.inf], "b": [4, 3, np.inf]})
     np.testing.assert_array_equal(found, [[1, 3, np.inf], [2, 1, np.inf]])

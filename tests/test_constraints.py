@@ -52,7 +52,14 @@ def test_hock_and_schittkowski():
             assert np.all((own.fun(x) >= -1e-6) & (own.fun(x) <= (1e-6 if own.upper == 0 else INF)))
 
 
-@pytest.mark.parametrize("name", convex_programs.PROBLEMS)
+@pytest.mark.parametrize(
+    "name",
+    ["cvar", "basis_pursuit"]
+    + [
+        pytest.param(name, marks=pytest.mark.exhaustive)
+        for name in ("isotonic", "non_crossing", "minimax_filter")
+    ],
+)
 def test_convex_programs(name):
     problem = convex_programs.PROBLEMS[name](np.random.default_rng(5))
     result = minimize(
@@ -68,6 +75,7 @@ FUNS = {
     "exp": lambda x: x[1] ** 2 - jnp.exp(x[0]),
     "squares": lambda x: x @ x,
     "sum": jnp.sum,
+    "uneven": lambda x: (x[0] - 1e4) ** 2 + (x[1] - 5) ** 2,
     "distance": lambda x: jnp.sum(jnp.abs(x - 1)),
 }
 ROWS = {
@@ -77,6 +85,7 @@ ROWS = {
     "sum and second": lambda x: jnp.stack([x.sum(), x[1]]),
     "L1 norm and first": lambda x: jnp.stack([jnp.abs(x).sum(), x[0]]),
     "tanh": jnp.tanh,
+    "exp of second": lambda x: jnp.stack([jnp.exp(x[1]), x[0]]),
 }
 
 
@@ -102,6 +111,7 @@ def planar(fun, rows, lower, upper, x0=(0, 0), factors=(1, 1)):
         (("sum", "squares and first", [1, -INF], [1, INF]), -(2**0.5), -(0.5**0.5)),
         (("squares", "squares and first", [1, -INF], [INF, INF]), 1, 1),
         (("squares", "sum and second", [1e6, -INF], [1e6, INF]), 5e11, 1e6),
+        (("uneven", "exp of second", [-INF, -INF], [1, INF], [1e4, -1]), 25, -10),
         (("distance", "L1 norm and first", [-INF, -INF], [1, INF]), 1, -1),
         (("distance", "squares and first", [-INF, -INF], [1e4, INF]), 0, 0),
     ],
@@ -178,6 +188,12 @@ def test_scipys_forms_with_aux_a_callback_and_resuming(tmp_path):
         nearest, Y, Y + np.eye(3)[2], constraints=SCIPYS, has_aux=True, state=whole.state
     )
     np.testing.assert_allclose(moved.x, [0.4, 0.2, 0.4], atol=1e-8)
+
+
+def test_a_finished_solve_notices_an_eased_side():
+    eased = [SCIPYS[0], scipy.optimize.LinearConstraint([[0, 1, 0]], 0.1), SCIPYS[2]]
+    result = minimize(nearest, Y, Y, constraints=eased, has_aux=True, state=project().state)
+    np.testing.assert_allclose(result.x, [0.95, 0.1, -0.05], atol=1e-8)
 
 
 def test_memory_is_linear_in_the_rows():

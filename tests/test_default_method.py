@@ -16,7 +16,7 @@ def paper_problem(x, index):
 
 
 @pytest.mark.usefixtures("long_solves")
-@pytest.mark.parametrize("is_double", [True, False])
+@pytest.mark.parametrize("is_double", [pytest.param(True, marks=pytest.mark.exhaustive), False])
 def test_the_suite(is_double):
     """The paper's ten share one program, in which the rule of "auto" would not see them apart."""
     errors, successes = {}, 0

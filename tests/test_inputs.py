@@ -111,6 +111,12 @@ class Record:
     second: object
 
 
+def test_a_declared_integer_leaves_a_python_float_a_variable():
+    kind = dataclasses.make_dataclass("Fit", [("w", object), ("b", float), ("steps", int)])
+    x0 = jax.tree_util.register_dataclass(kind)(jnp.zeros(3), 0.0, 2)
+    assert variables_of(x0, lambda x: x.steps * jnp.sum(x.w + x.b)) == 4
+
+
 def test_integers_in_a_class_of_the_users():
     def total(x):
         return jnp.sum(x.first) + x.second

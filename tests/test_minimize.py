@@ -96,9 +96,10 @@ def test_a_closed_over_array_is_not_baked_in():
 
     assert minimize(fun, 1.0).x == approx(np.median(data), abs=2e-3)
     assert ways_held() == (True, False)  # as an argument, and not as a constant
-    baked = jax.jit(fun)  # this shows that a constant would be found
-    baked(1.0)
-    assert ways_held() == (True, True)
+    if jax.__version_info__ < (0, 11):  # later releases bake in no large array at all
+        baked = jax.jit(fun)  # this shows that a constant would be found
+        baked(1.0)
+        assert ways_held() == (True, True)
 
 
 def test_closes_over_tracers_of_jit_vmap_and_scan():

@@ -133,7 +133,10 @@ def table_cells(names, allowance):
 
 @pytest.mark.parametrize(
     ("names", "allowance", "cells", "needed"),
-    [(["smdb", "smdba", "smdbnm"], 1, 24, 22), (["lmbm", "dbundle"], 3, 17, 14)],
+    [
+        (["smdb", "smdba", "smdbnm"], 1, 24, 22),
+        pytest.param(["lmbm", "dbundle"], 3, 17, 14, marks=pytest.mark.exhaustive),
+    ],
 )
 @pytest.mark.usefixtures("long_solves")
 def test_table_1(names, allowance, cells, needed):

@@ -168,7 +168,9 @@ def test_a_small_optimum_is_met_relative_to_itself(accuracy):
             assert not result.success or result.fun == pytest.approx(2.6359735e-3, rel=1e-3)
 
 
-@pytest.mark.parametrize("precision", trust.SOLVED)
+@pytest.mark.parametrize(
+    "precision", [pytest.param("float64", marks=pytest.mark.exhaustive), "float32"]
+)
 def test_a_slice_of_the_trust_benchmark(precision):
     verdicts = list(trust.verdicts(sizes=[2, 12], each=6, seed=1, precisions=[precision]))
     assert [one for one in verdicts if one.success and not one.is_solved] == []

@@ -4,7 +4,7 @@ import pytest
 from support import ROOT, python
 
 
-@pytest.mark.parametrize("axes", ["Auto", "Explicit"])
+@pytest.mark.parametrize("axes", [pytest.param("Auto", marks=pytest.mark.exhaustive), "Explicit"])
 @pytest.mark.parametrize("check", ["sharded_variables", "sharded_data_and_batches"])
 def test_on_four_devices(axes, check):
     python(ROOT / "tests" / "sharded.py", axes, check, JAX_NUM_CPU_DEVICES="4")

@@ -50,7 +50,7 @@ def begin(plan: Plan, x0: Any, inputs: Inputs) -> Run:
 
 
 def resume(plan: Plan, state: ConstrainedState, inputs: Inputs) -> Run:
-    """Go on from `state` or, if the problem or `tol` has changed, start at its best point."""
+    """Go on from `state` or, if it has ended or is of another problem, start at its best point."""
     setting, (solver, own) = plan.setting(inputs), (state.solver, state.schedule)
     run = begin(plan, plan.layout.unpack(_best(plan, state, inputs).point), inputs)
     if plan.tracked:  # the stored cuts do not know their derivatives
@@ -61,8 +61,13 @@ def resume(plan: Plan, state: ConstrainedState, inputs: Inputs) -> Run:
     # The penalized value may hide a change: in f while that is dropped, or in a row that holds.
     kept = _look(plan, inputs, setting.project(own.kept.point))
     is_same &= survey.is_unchanged(kept, own.kept.seen, own.scales, setting)
-    is_same &= (own.status == Status.RUNNING.value) | (setting.tol >= state.tol)
+    is_same &= own.status == Status.RUNNING.value  # a side that has been eased shows in nothing
     return run._replace(state=choose(is_same, state._replace(tol=setting.tol), run.state))
+
+
+def is_between(state: ConstrainedState) -> Array:
+    """Whether the solver knows nothing of f: it has dropped it, or has only just begun again."""
+    return (state.schedule.phase != schedule.PENALIZING) | (state.solver.evaluations == 0)
 
 
 def goes_on(run: Run, inputs: Inputs) -> Array:

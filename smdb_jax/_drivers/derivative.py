@@ -18,7 +18,7 @@ from jax.custom_derivatives import zero_from_primal
 
 from smdb_jax._core import vectors
 from smdb_jax._core.status import Status
-from smdb_jax._drivers import runner, solution
+from smdb_jax._drivers import constrained, runner, solution
 from smdb_jax._drivers.no_derivative import blot, blotted, forbid_derivative, where_unknown
 from smdb_jax._drivers.result import Result
 from smdb_jax._drivers.solve_loop import Inputs, Plan
@@ -75,6 +75,8 @@ def _unknown_part(result: Result, start: Any, tangents: tuple[Any, Inputs], dtyp
         return jnp.isin(result.status, np.array(statuses, np.int32))
 
     is_lost = is_among(Status.UNBOUNDED, Status.NOT_FINITE, Status.INFEASIBLE)
+    if isinstance(result.state, constrained.ConstrainedState):
+        is_lost |= constrained.is_between(result.state)
     lost = where_unknown(is_lost, tangents[1][:2], dtype, "A solve without a minimum")
     if isinstance(start, runner.STATES):
         return lost

@@ -25,10 +25,10 @@ class _Iterate(NamedTuple):
 
 def solve(
     product: Operator, base: Operator, shifts: list[Array], right: Vector, share: float, most: int
-) -> tuple[Vector, Array]:
+) -> Vector:
     """Solve (K + shifts M) y = right, where `base` is the inverse of M. There is a shift a block.
 
-    Return y, and the share of the residual that is left.
+    It stops at this `share` of the residual.
     """
 
     def scaled(factor: Array, vector: Vector) -> Vector:
@@ -71,4 +71,4 @@ def solve(
         first, counter(),
     )  # fmt: skip
     end = loop(lambda own: (own.residual > share * first) & (own.products < most), turn, start)
-    return end.solution, divide(end.residual, first)
+    return end.solution

@@ -30,9 +30,10 @@ _LEAST_BLUR = 1 / 3  # a power of epsilon too, times |f|
 _SHIFT_GROWTH, _SHIFT_RELIEF = 100, 0.1  # after a step that fails, and one that does not
 _MOST_STEPS, _MOST_FAILURES = 20, 5
 _STEP_SHARE, _STEP_PRODUCTS = 1e-4, 300  # what a step leaves of the residual, and may spend
+_EXACT = 1e-22  # of |f|, which is eleven digits of x
 _SETTLED = 1e-4  # of a small gain
 _REFINEMENTS, _SOLVE_PRODUCTS = 3, 5000  # of the derivative's solve; each undoes the shift further
-_SOLVED = 1e-2  # of the residual, which each of them must at least reach
+_SOLVED = 1e-2  # of the residual; with more left, the system has no solution
 
 
 class _Linear(NamedTuple):
@@ -102,9 +103,7 @@ class System:
 
         return _Linear(free(gradient), lambda v: free(product(v)), base, free, centre)
 
-    def solve(
-        self, linear: _Linear, right: Vector, shift: Array, most: int
-    ) -> tuple[Vector, Array]:
+    def solve(self, linear: _Linear, right: Vector, shift: Array, most: int) -> Vector:
         split = len(linear.centre.point)
         shifts = [shift] * split + [-shift] * (len(right) - split)
         return minres.solve(linear.product, linear.base, shifts, right, _STEP_SHARE, most)
@@ -132,7 +131,7 @@ def settle(
     state = changed(state, rounding=rounding._replace(widths=factor * rounding.widths))
     system = System(relaxation, state.memory, setting.box)
     least, start = _least_shift(setting.tol.dtype), system.unknowns
-    floor = setting.coarsest_epsilon**2 * level.size
+    floor = max(setting.coarsest_epsilon**2, _EXACT) * level.size
 
     def turn(old: _Search) -> _Search:
         linear = system.linearized(old.trial)
@@ -147,7 +146,7 @@ def settle(
         shift = jnp.maximum(old.shift * factor.astype(error.dtype), least)
         is_wanted = ~is_failed & (error > floor)
         right = vectors.each(lambda g: jnp.where(is_wanted, -g, 0), linear.gradient)
-        trial = vectors.each(jnp.add, best, system.solve(linear, right, shift, _STEP_PRODUCTS)[0])
+        trial = vectors.each(jnp.add, best, system.solve(linear, right, shift, _STEP_PRODUCTS))
         point = setting.project(system.point(trial))
         failures = old.failures + count(is_failed) * jnp.where(
             error <= _SETTLED * level.loose, np.int32(_MOST_FAILURES), np.int32(1)
@@ -184,20 +183,25 @@ def tangent(system: System, push: Callable[[Vector], Vector], moves: Box | None)
 
     def refined(_: Any, right: Vector) -> Vector:
         def turn(carry: tuple) -> tuple:
-            found, worst, turns = carry
-            rest = vectors.subtract(right, linear.product(found))
-            step, left = system.solve(linear, rest, _least_shift(right[0].dtype), _SOLVE_PRODUCTS)
-            return vectors.each(jnp.add, found, step), jnp.minimum(worst, left), turns + 1
+            found, rest, turns = carry
+            step = system.solve(linear, rest, _least_shift(right[0].dtype), _SOLVE_PRODUCTS)
+            found = vectors.each(jnp.add, found, step)
+            return found, vectors.subtract(right, linear.product(found)), turns + 1
 
         right = linear.free(right)
-        start = (vectors.full_like(right, 0), jnp.ones((), right[0].dtype), counter())
-        found, left, _ = loop(lambda carry: carry[2] < _REFINEMENTS, turn, start)
-        return vectors.each(lambda block: jnp.where(left <= _SOLVED, block, jnp.nan), found)
+        start = (vectors.full_like(right, 0), right, counter())
+        found, rest, _ = loop(lambda carry: carry[2] < _REFINEMENTS, turn, start)
+        left, whole = (vectors.dot(own, linear.base(own)) for own in (rest, right))
+        return vectors.each(lambda y: jnp.where(left <= _SOLVED**2 * whole, y, jnp.nan), found)
 
-    tie = 0 * vectors.total(lambda block: block, right)  # JAX fails if some block has no tangent
-    right = vectors.each(lambda block: block + tie, right)
-    found = lax.custom_linear_solve(linear.product, right, refined, symmetric=True)
+    found = _tied(lax.custom_linear_solve(linear.product, _tied(right), refined, symmetric=True))
     return vectors.each(jnp.add, found[:split], held[:split])
+
+
+def _tied(vector: Vector) -> Vector:
+    """JAX cannot differentiate a linear solve in which only some blocks have a tangent."""
+    zero = 0 * vectors.total(lambda block: block, vector)
+    return vectors.each(lambda block: block + zero, vector)
 
 
 def _least_shift(dtype: Any) -> Array:

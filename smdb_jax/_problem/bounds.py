@@ -62,23 +62,29 @@ def _means_pairs(bounds: Any, x0: Any) -> bool:
     leaves = jax.tree.leaves(x0)
     if len(leaves) != 1 or jnp.size(leaves[0]) != 2 or (pairs := _pairs(bounds)) is None:
         return False
+    is_explicit = any(isinstance(side, np.ndarray | jax.Array) for side in bounds)
     if is_traced(bounds):
+        if not is_explicit:
+            _warn()
         return False
     (low, high), (lower, upper) = _columns(pairs), _columns(list(zip(*pairs, strict=True)))
     if not np.all(low <= high):
         return False
     if not np.all(lower <= upper):
         return True
-    is_explicit = any(isinstance(side, np.ndarray | jax.Array) for side in bounds)
     is_alike = np.array_equal([low, high], [lower, upper])
     if not (is_explicit or is_alike or np.all(low == high)):
-        warnings.warn(
-            f"`bounds` is read as (lower, upper) = ({lower}, {upper}), though it could be a pair "
-            "(low, high) for each variable. To say which, pass two arrays as (lower, upper), or "
-            "scipy.optimize.Bounds(lower, upper).",
-            stacklevel=4,
-        )
+        _warn()
     return False
+
+
+def _warn() -> None:
+    warnings.warn(
+        "`bounds` is read as (lower, upper), though it could be a pair (low, high) for each of the "
+        "two variables. To say which, pass two arrays as (lower, upper), or "
+        "scipy.optimize.Bounds(lower, upper).",
+        stacklevel=5,
+    )
 
 
 def _is_scipys(bounds: Any) -> bool:

@@ -100,10 +100,12 @@ def _with_settings(x0: Any) -> tuple[Start | None, bool]:
                 is_clear = True
             elif all(_is_float(x) or is_variable(x) for x in leaves):
                 continue
+            if all(_is_number(x) and not isinstance(x, bool) for x in leaves) and any(declared):
+                is_variable = _is_float if is_variable is _is_float_array else is_variable
             kept = [
                 i
                 for i, leaf in enumerate(leaves)
-                if is_variable(leaf) and not (declared[i] and is_variable is _is_float_array)
+                if is_variable(leaf) and not (declared[i] and is_variable is not _is_number)
             ]
             models[position] = _Model(leaves, inner, kept)
             nodes[position] = [_as_array(leaves[i]) for i in kept]

@@ -52,9 +52,16 @@ def _forms(xp: Any, x: Any, data: Data) -> dict[str, Callable[[], Any]]:
 FORMS = list(_forms(np, np.zeros(1), Data(0, np.zeros((1, 1)), np.zeros(1), np.zeros(1), 0)))
 
 
-def loss(x: Array, data: Data) -> Array:
-    """One function for all families, so that each size compiles once."""
-    return data.f_scale * jax.lax.switch(data.form, [*_forms(jnp, x / data.x_scale, data).values()])
+def loss(x: Array, data: Data, is_lasso: bool = False) -> Array:
+    """One function for all families, so that each size compiles once.
+
+    The lasso stands apart, since "auto" would take its method for all the others too.
+    """
+    forms = _forms(jnp, x / data.x_scale, data)
+    if is_lasso:
+        return data.f_scale * forms["lasso"]()
+    forms["lasso"] = forms["squares"]
+    return data.f_scale * jax.lax.switch(data.form, [*forms.values()])
 
 
 def error(draw: Draw, x: Any) -> float:

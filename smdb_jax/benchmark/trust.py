@@ -51,7 +51,8 @@ def verdicts(
             if draw.bounds is not None and method in METHODS and not METHODS[method]._takes_bounds:
                 continue
             with jax.enable_x64(is_double):
-                result = minimize(loss, draw.x0, (draw.data,), method=method, bounds=draw.bounds)
+                args = (draw.data, family == "lasso")
+                result = minimize(loss, draw.x0, args, method=method, bounds=draw.bounds)
             status, evaluations = Status(int(result.status)), int(result.nfev)
             yield Verdict(family, n, precision, status, error(draw, result.x), evaluations)
 
