@@ -31,9 +31,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_projection_and_its_jacobian(name, monkeypatch):
-    for module in (sets, spectra):  # without the curvature that is added outside the band
-        monkeypatch.setattr(module, "fading", lambda distance: 1.0 * (distance == 0).astype(float))
+def test_projection_and_its_jacobian(name):
     own, shape, kink = CASES[name]
     v, dv = np.random.default_rng(1).normal(size=(2, *shape)) * 0.7
     if isinstance(own, spectra.Eigenvalues):
@@ -42,7 +40,7 @@ def test_projection_and_its_jacobian(name, monkeypatch):
     @jax.jit
     def project(v):
         p, form = own.project((0 * v,), (v,), jnp.ones(()))
-        return p[0], own.dot(p, (v - p[0],)), form((dv,), sets.fading)
+        return p[0], own.dot(p, (v - p[0],)), form((dv,), sets.sharp)
 
     p, pairing, form = project(v)
     # p is the projection if it is in the set, and maximizes p . (v - p) over it.

@@ -28,7 +28,7 @@ _FIRST_WEIGHT = 10  # times the multipliers of orthogonal rows that together bal
 _RAISE, _MOST_RAISES = 10, 12
 _PROGRESS = 0.5  # of the violation; if a raise leaves more, the rows may contradict each other
 _NEARLY = 100  # tolerances; rounding alone can leave that much
-_ROUGHLY = 1e-3  # of a row's terms; an unfinished solve prefers such a point by its penalized value
+_ROUGHLY = 1e-2  # of the size of x; points so near the rows are ranked by their penalized value
 _TIGHT = 3e-2  # of the size of x; a solve that runs away within this reach follows the rows
 _NUDGE = 1e-2  # of the size of x
 _CLEARLY_LOWER = 100  # times tol
@@ -91,16 +91,20 @@ def weights(schedule: Schedule) -> Weights:
     )
 
 
-def better(schedule: Schedule, new: Kept, is_usable: Array, setting: Setting) -> Kept:
+def better(schedule: Schedule, new: Kept, is_usable: Array) -> Kept:
     """Of a new point and the one that is kept."""
-    scales, rough = schedule.scales, _ROUGHLY / survey.share(setting)
+    scales = schedule.scales
 
-    def rank(seen: Seen) -> tuple[Array, Array]:
-        is_near = survey.is_within(seen, scales, rough) & (schedule.phase != RESIGNED)
+    def rank(point: Vector, seen: Seen, _: Vector) -> tuple[Array, Array]:
+        furthest = survey.violation(
+            seen._replace(violations=vectors.each(jnp.divide, seen.violations, scales.lengths))
+        )
+        size = jnp.maximum(survey.typical(point), schedule.least_size)
+        is_near = (furthest <= _ROUGHLY * size) & (schedule.phase != RESIGNED)
         merit = _fun(seen, schedule) + schedule.strength * survey.distance(seen, scales)
         return is_near, jnp.where(is_near, merit, survey.violation(seen))
 
-    (is_near, own), (was_near, old) = rank(new.seen), rank(schedule.kept.seen)
+    (is_near, own), (was_near, old) = rank(*new), rank(*schedule.kept)
     is_better = jnp.where(is_near == was_near, ~(own > old), is_near)
     return choose(is_usable & jnp.isfinite(own) & is_better, new, schedule.kept)
 
@@ -152,9 +156,7 @@ def close(
     is_raised = (after == PENALIZING) & (status == Status.RUNNING.value)
 
     is_lost = has_run_away | ~is_finite | is_astray
-    schedule = schedule._replace(
-        kept=choose(is_answer, end, better(schedule, end, ~is_lost, setting))
-    )
+    schedule = schedule._replace(kept=choose(is_answer, end, better(schedule, end, ~is_lost)))
     # Back at a feasible point, a heavier penalty may keep x from a false minimum of the violation.
     goes_back = is_lost | (is_stuck & ~is_nearly & is_satisfiable)
     start = choose(goes_back, schedule.kept.point, end.point)

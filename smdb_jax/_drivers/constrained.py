@@ -52,7 +52,7 @@ def begin(plan: Plan, x0: Any, inputs: Inputs) -> Run:
 def resume(plan: Plan, state: ConstrainedState, inputs: Inputs) -> Run:
     """Go on from `state` or, if it has ended or is of another problem, start at its best point."""
     setting, (solver, own) = plan.setting(inputs), (state.solver, state.schedule)
-    run = begin(plan, plan.layout.unpack(_best(plan, state, inputs).point), inputs)
+    run = begin(plan, plan.layout.unpack(_best(state).point), inputs)
     if plan.tracked:  # the stored cuts do not know their derivatives
         return run
     inside = setting.project(solver.best)
@@ -102,7 +102,7 @@ def advance(plan: Plan, run: Run, inputs: Inputs, stride: Any, watch: Watch | No
 
 
 def snapshot(plan: Plan, run: Run, inputs: Inputs) -> Snapshot:
-    solver, own, best = run.state.solver, run.state.schedule, _best(plan, run.state, inputs)
+    solver, own, best = run.state.solver, run.state.schedule, _best(run.state)
     counts = (
         own.earlier_iterations + solver.iterations,
         own.earlier_evaluations + solver.evaluations,
@@ -111,7 +111,7 @@ def snapshot(plan: Plan, run: Run, inputs: Inputs) -> Snapshot:
 
 
 def answer(plan: Plan, run: Run, inputs: Inputs) -> Answer:
-    best, status = _best(plan, run.state, inputs), run.state.schedule.status
+    best, status = _best(run.state), run.state.schedule.status
     violation, multipliers = survey.violation(best.seen), list(best.multipliers)
     own = (best.seen.aux, violation, multipliers)
     return Answer.of(snapshot(plan, run, inputs), solve_loop.final_status(run, status), *own)
@@ -139,12 +139,12 @@ def _conclude(plan: Plan, run: Run, inputs: Inputs) -> Run:
     return run._replace(state=when(own.status == Status.RUNNING.value, again, state))
 
 
-def _best(plan: Plan, state: ConstrainedState, inputs: Inputs) -> Kept:
+def _best(state: ConstrainedState) -> Kept:
     """A point of an unfinished solve has the multipliers of the last finished one."""
     solver, own = state.solver, state.schedule
     is_open = (own.status == Status.RUNNING.value) & jnp.isfinite(solver.best_height)
     new = Kept(solver.best, state.aux, own.kept.multipliers)
-    return schedule.better(own, new, is_open, plan.setting(inputs))
+    return schedule.better(own, new, is_open)
 
 
 def _multipliers(engine: Any, solver: SolverState, own: Schedule) -> Vector:
