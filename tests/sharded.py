@@ -129,7 +129,10 @@ def solves_in_shards():
     a = place(np.arange(1.0, 5), P("devices"))
     np.testing.assert_allclose(sharded(own, P("devices"))(a), np.arange(0.5, 4), atol=1e-2)
     np.testing.assert_allclose(sharded(lambda a: shared(a, 0.0), P())(a), 2, atol=1e-2)
-    for function in (train, lambda a: own(a, bounds=(0, a), constraints=Constraint(jnp.sum, 1))):
+    for function in (
+        train,
+        lambda a: own(a, bounds=(0, a), constraints=Constraint(lambda x, _: x, 1)),
+    ):
         assert sharded(function, P("devices")).eval_shape(a).shape == (4,)
     with pytest.raises(ValueError, match="share one value"):
         sharded(lambda a: shared(a, a), P("devices"))(a)
