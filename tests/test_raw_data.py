@@ -186,6 +186,7 @@ def test_a_start_at_the_answer_is_a_success():
         assert minimize(families.loss, np.asarray(answer), (draw.data,)).success, seed
 
 
+@pytest.mark.exhaustive
 @pytest.mark.usefixtures("long_solves")
 def test_a_few_raw_columns_among_hundreds():
     names = ["raw-median", "raw-squares", "raw-growth", "penalty"]

@@ -67,8 +67,9 @@ CASES = SOLVABLE | HOPELESS
 STARTS = np.array([start for _, start, _ in CASES.values()], float)
 
 
+@jax.jit
 def any_case(x, index):
-    """All the cases in one function, which therefore compiles once."""
+    """All the cases in one function, which is therefore traced and compiled once."""
     return jax.lax.switch(index, [jax.value_and_grad(fun) for fun, _, _ in CASES.values()], x)
 
 
