@@ -101,7 +101,7 @@ def advance(plan: Plan, run: Run, inputs: Inputs, stride: Any, watch: Watch | No
     return loop(lambda run: is_due(run) | (goes_on(run, inputs) & (run.used < end)), cycle, run)
 
 
-def snapshot(plan: Plan, run: Run, inputs: Inputs) -> Snapshot:
+def snapshot(plan: Plan, run: Run) -> Snapshot:
     solver, own, best = run.state.solver, run.state.schedule, _best(run.state)
     counts = (
         own.earlier_iterations + solver.iterations,
@@ -114,7 +114,7 @@ def answer(plan: Plan, run: Run, inputs: Inputs) -> Answer:
     best, status = _best(run.state), run.state.schedule.status
     violation, multipliers = survey.violation(best.seen), list(best.multipliers)
     own = (best.seen.aux, violation, multipliers)
-    return Answer.of(snapshot(plan, run, inputs), solve_loop.final_status(run, status), *own)
+    return Answer.of(snapshot(plan, run), solve_loop.final_status(run, status), *own)
 
 
 def _conclude(plan: Plan, run: Run, inputs: Inputs) -> Run:

@@ -19,7 +19,13 @@ from jax.custom_derivatives import zero_from_primal
 from smdb_jax._core import vectors
 from smdb_jax._core.status import Status
 from smdb_jax._drivers import constrained, runner, solution
-from smdb_jax._drivers.no_derivative import blot, blotted, forbid_derivative, where_unknown
+from smdb_jax._drivers.no_derivative import (
+    blot,
+    blotted,
+    forbid_derivative,
+    moving_leaves,
+    where_unknown,
+)
 from smdb_jax._drivers.result import Result
 from smdb_jax._drivers.solve_loop import Inputs, Plan
 from smdb_jax._problem.box import pack_side
@@ -60,7 +66,7 @@ def _with_tangent(
     lost = _unknown_part(result, start, tangents, dtype)
 
     result = _without_sensitivities(plan, result, inputs)
-    unknown = blot(_moving(tangents), dtype, _OTHER_FIELDS)
+    unknown = blot(moving_leaves(tangents), dtype, _OTHER_FIELDS)
     tangent = jax.tree.map(lambda leaf: blotted(leaf, unknown, _OTHER_FIELDS), result)
     tangent = tangent._with(fun=(one * change + lost).astype(result.fun.dtype))
     if solution.is_differentiable(plan):
@@ -92,7 +98,7 @@ def _with_solution(
     one, lost = marks
     like = solution.float_leaves((result._x, result._aux))
     found = [*map(jnp.zeros_like, like)]
-    if _moving(moves[:2]):
+    if moving_leaves(moves[:2]):
         found = solution.tangents(plan, result.state.solver, like, inputs, moves)
     supply = (one.astype(own.dtype) * own + lost.astype(own.dtype) for own in found)
     x, aux = jax.tree.map(
@@ -119,10 +125,6 @@ def _for_outer_derivatives(plan: Plan, result: Result, start: Any, inputs: Input
     return same(result, start, inputs)
 
 
-def _moving(tangents: Any) -> list[Array]:
-    return list(filter(is_moving, jax.tree.leaves(tangents)))
-
-
 def _terms(
     plan: Plan, result: Result, inputs: Inputs, moves: Inputs
 ) -> list[tuple[vectors.Vector, vectors.Vector]]:
@@ -131,7 +133,7 @@ def _terms(
     if plan.tracked:
         move = plan.tracked_layout(inputs).pack([moves.operands[index] for index in plan.tracked])
         terms.append((engine.sensitivity(solver)[plan.constraints :], move))
-    if moves.sides is not None and any(map(is_moving, jax.tree.leaves(moves.sides))):
+    if moves.sides is not None and moving_leaves(moves.sides):
         forces = engine.forces(solver)
         for force, side in zip(forces, moves.sides, strict=True):
             side = [move if is_moving(move) else 0.0 for move in side]

@@ -33,6 +33,10 @@ def forbid_derivative(tree: Any, causes: Any, name: str) -> Any:
     return jax.tree.map(guard, tree)
 
 
+def moving_leaves(tangents: Any) -> list[Array]:
+    return list(filter(is_moving, jax.tree.leaves(tangents)))
+
+
 def blot(moves: list[Any], dtype: Any, name: str) -> Array:
     """A tangent that is zero if all `moves` are, and otherwise NaN."""
     parts = (jnp.sum(_blot.bind(move, name=name)).real.astype(dtype) for move in moves)
@@ -41,7 +45,7 @@ def blot(moves: list[Any], dtype: Any, name: str) -> Array:
 
 def where_unknown(condition: Array, moves: Any, dtype: Any, name: str) -> Array:
     """A tangent that is zero unless `condition` holds, and then is a `blot`."""
-    if not (moving := list(filter(is_moving, jax.tree.leaves(moves)))):
+    if not (moving := moving_leaves(moves)):
         return jnp.zeros((), dtype)
     # Both modes must meet the condition before the blot.
     masked = [jnp.where(condition, move, 0) for move in moving]
@@ -76,7 +80,7 @@ def _guard(name: str, leaf: Array, causes: list[Array]) -> Array:
 @functools.partial(_guard.defjvp, symbolic_zeros=True)
 def _guard_jvp(name: str, primals: Any, tangents: Any) -> tuple[Array, Any]:
     leaf = _guard(name, *primals)  # for a derivative of higher order
-    if not (moves := list(filter(is_moving, tangents[1]))):
+    if not (moves := moving_leaves(tangents[1])):
         return leaf, tangents[0]
     change = sum(jnp.sum(move).real.astype(leaf.dtype) for move in moves)
     return leaf, jnp.ones_like(leaf) * _unknown.bind(change, name=name)

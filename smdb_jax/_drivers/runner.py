@@ -113,7 +113,7 @@ def _solve_watched(plan: Plan, run: Run, inputs: Inputs, watchers: Watchers) -> 
         return np.bool_(bool(is_active) and _asks_to_stop(callback, snapshot))
 
     def watch(run: Run, is_active: Array) -> Array:
-        answer, snapshot = jax.ShapeDtypeStruct((), bool), own.snapshot(plan, run, inputs)
+        answer, snapshot = jax.ShapeDtypeStruct((), bool), own.snapshot(plan, run)
         return jax.pure_callback(ask, answer, snapshot, is_active, vmap_method="sequential")
 
     advance = functools.partial(own.advance, plan, watch=watch if callback else None)
@@ -130,7 +130,7 @@ def _solve_watched(plan: Plan, run: Run, inputs: Inputs, watchers: Watchers) -> 
 
     def turn(carry: tuple[Run, Array]) -> tuple[Run, Array]:
         run = advance(carry[0], inputs, carry[1])
-        figures = (run.used, inputs.max_evals, *own.snapshot(plan, run, inputs)[1:3])
+        figures = (run.used, inputs.max_evals, *own.snapshot(plan, run)[1:3])
         stride = jax.ShapeDtypeStruct((), jnp.int32)
         goes_on = own.goes_on(run, inputs)
         return run, jax.pure_callback(

@@ -197,7 +197,7 @@ def advance(
     return run
 
 
-def snapshot(plan: Plan, run: Run, inputs: Inputs) -> Snapshot:
+def snapshot(plan: Plan, run: Run) -> Snapshot:
     solver = run.state.solver
     x = plan.layout.unpack(solver.best)
     return Snapshot(x, run.state.fun, solver.gain, solver.iterations, solver.evaluations)
@@ -214,7 +214,7 @@ def answer(plan: Plan, run: Run, inputs: Inputs) -> Answer:
     if is_polished(plan) and plan.stage is None:
         solver, (fun, aux) = plan.engine(inputs).polish(state.solver, (state.fun, state.aux))
         state = state._replace(solver=solver, fun=fun, aux=aux)
-    seen = snapshot(plan, run._replace(state=state), inputs)
+    seen = snapshot(plan, run._replace(state=state))
     return Answer.of(seen, final_status(run, state.solver.status), state.aux)
 
 

@@ -36,8 +36,6 @@ def two_sides(bounds: Any, x0: Any) -> tuple[Any, Any] | None:
     """(lower, upper), from what `settled` returns."""
     if bounds is None:
         return None
-    if _is_scipys(bounds):
-        return _like(bounds.lb, x0), _like(bounds.ub, x0)
     if isinstance(bounds, tuple | list) and len(bounds) == 2 and not _means_pairs(bounds, x0):
         return bounds[0], bounds[1]
     return by_pairs(bounds, x0)

@@ -103,9 +103,9 @@ def _anew(
     with contextlib.suppress(Exception):
         if not is_forward and _has_no_other_tracer(new := Trace.of(copied, given, trace.x), given):
             return new.converted(again.rules)
-    for own, refusal in [(tracked[0], ""), (tracked[1], _NO_SLOPES)][
-        : 1 + (tracked[0] != tracked[1])
-    ]:
+    wanted, needed = tracked
+    attempts = [(wanted, "")] if wanted == needed else [(wanted, ""), (needed, _NO_SLOPES)]
+    for own, refusal in attempts:
         with contextlib.suppress(Exception):
             found = _applied(trace, run, given, own, is_forward, refusal)
             return None if is_traced(found.constants) else found
