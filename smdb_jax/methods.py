@@ -10,13 +10,14 @@ Examples:
 """
 
 # The one list of methods. A line here gives a method its name in every driver and benchmark.
+# "auto" takes the first that prefers a problem, and a fallback comes from further down.
 # ruff: noqa: I001
-from smdb_jax._adaptive.method import Adaptive as Adaptive
-from smdb_jax._paper.smdb import SMDB as SMDB, SMDBA as SMDBA, SMDBNM as SMDBNM
-from smdb_jax._paper.lmbm import LMBM as LMBM
-from smdb_jax._paper.dbundle import DBundle as DBundle
-from smdb_jax._kinks.method import Multipliers as Multipliers
 from smdb_jax._interior.method import Interior as Interior
+from smdb_jax._multipliers.method import Multipliers as Multipliers
+from smdb_jax._bundle.adaptive.method import Adaptive as Adaptive
+from smdb_jax._bundle.paper.smdb import SMDB as SMDB, SMDBA as SMDBA, SMDBNM as SMDBNM
+from smdb_jax._bundle.paper.lmbm import LMBM as LMBM
+from smdb_jax._bundle.paper.dbundle import DBundle as DBundle
 
 from smdb_jax._core import contract as _contract
 

@@ -12,7 +12,7 @@ import optax
 import pytest
 
 from smdb_jax import methods
-from smdb_jax._core.contract import Sample
+from smdb_jax._bundle.model import Sample
 
 ROOT = pathlib.Path(__file__).parent.parent
 METHODS = [name.lower() for name in methods.__all__]
@@ -47,10 +47,11 @@ def sample_of(centre, point, value, gradient):
     step = point - centre.point[0]
     return Sample(
         displacement=(step,),
-        height=value,
+        fun=value,
         subgradient=(gradient,),
         slope=gradient @ step,
-        error=centre.height - value + gradient @ step,
+        slope_noise=0.0,
+        error=centre.fun - value + gradient @ step,
         squared_length=step @ step,
         squared_norm=gradient @ gradient,
         noise=0.0,

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from support import approx, sample_of
 
-from smdb_jax._adaptive import fading_metric, quasi_newton, step_size
-from smdb_jax._core.contract import Centre
+from smdb_jax._bundle.adaptive import fading_metric, quasi_newton, step_size
+from smdb_jax._core.levels import Centre
 
 YES, NO = np.True_, np.False_
 
@@ -48,7 +48,7 @@ def search_along(curvatures, points, rows):
         centre = Centre((x,), curvatures @ x**2 / 2, (curvatures * x,))
         sample = sample_of(centre, y, curvatures @ y**2 / 2, curvatures * y)
         search, stack = jax.jit(quasi_newton.absorb)(
-            search, stack, centre, sample, curvatures @ (y - x) ** 2, YES, np.bool_(index == 1)
+            search, stack, centre, sample, YES, np.bool_(index == 1)
         )
     return search, stack
 
@@ -74,7 +74,7 @@ def test_length_after_a_step_from_one_on_a_parabola(y, is_serious, length):
     search, stack = search_along(np.ones(1), np.array([[2.0], [1.0]]), rows=4)
     centre = Centre((np.ones(1),), 0.5, (np.ones(1),))
     sample = sample_of(centre, np.array([y], float), y * y / 2, np.array([y], float))
-    after, _ = quasi_newton.absorb(search, stack, centre, sample, (y - 1.0) ** 2, is_serious, NO)
+    after, _ = quasi_newton.absorb(search, stack, centre, sample, is_serious, NO)
     assert after.length == approx(length)
     assert after.stored == 1 + int(is_serious)
 

@@ -4,43 +4,63 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import approx, deviation, regression, train
+from support import approx, deviation, mainly_float32, regression, train
 
 from smdb_jax import Status, best_params, minimize, smdb
 from smdb_jax.benchmark import exact
 
-
-def watched(fun, lower, upper):
-    """`fun`, but -inf outside the box, which would end the solve as unbounded."""
-    return lambda x, *args: jnp.where(jnp.all((lower <= x) & (x <= upper)), fun(x, *args), -jnp.inf)
+RANGES = []
 
 
-def test_boxed_fits_match_highs(accuracy):
+def note(least, largest):
+    RANGES.append((float(least), float(largest)))
+
+
+def watched(fun):
+    """`fun`, which notes where it is evaluated. The reader of kinks passes over such a callback."""
+
+    def noting(x, *args):
+        jax.debug.callback(note, *jax.lax.stop_gradient((x.min(), x.max())))
+        return fun(x, *args)
+
+    RANGES.clear()
+    return noting
+
+
+@pytest.mark.parametrize("method", ["interior", "multipliers", "adaptive"])
+@mainly_float32
+def test_boxed_fits_match_highs_and_stay_in_the_box(method, accuracy):
     def either(x, A, b, is_minimax):
         return jnp.where(is_minimax > 0, jnp.max(jnp.abs(A @ x - b)), deviation(x, A, b))
 
-    fun = watched(either, -0.3, 0.7)
+    fun = watched(either)
     for seed in range(8):
         A, b = regression(seed, 90, 20)
-        result = minimize(fun, np.full(20, seed - 3.0), (A, b, seed % 2), bounds=(-0.3, 0.7))
+        x0, args = np.full(20, seed - 3.0), (A, b, seed % 2)
+        result = minimize(fun, x0, args, bounds=(-0.25, 0.75), method=method)
         if seed % 2:
-            least = exact.minimax_fit(A, b, (-0.3, 0.7)).fun
+            least = exact.minimax_fit(A, b, (-0.25, 0.75)).fun
         else:
-            least = 2 * exact.quantile_fit(A, b, bounds=(-0.3, 0.7)).fun
-        assert result.success
+            least = 2 * exact.quantile_fit(A, b, bounds=(-0.25, 0.75)).fun
+        assert (result.method, result.success) == (method, True)
         assert result.fun == approx(least, abs=accuracy)
+    jax.effects_barrier()
+    assert (np.min(RANGES), np.max(RANGES)) == (-0.25, 0.75)
 
 
-def test_many_variables_with_few_cuts():
+@pytest.mark.parametrize("method", ["adaptive", "multipliers"])
+def test_many_variables(method):
     centre = np.random.default_rng(0).normal(size=2000)
 
     def fun(x):
         return jnp.sum((x - centre) ** 2) / 2 + 0.3 * jnp.sum(jnp.abs(x))
 
-    result = minimize(watched(fun, -0.5, 1), np.ones(2000), bounds=(-0.5, 1))
+    result = minimize(watched(fun), np.ones(2000), bounds=(-0.5, 1), method=method)
     answer = np.clip(np.sign(centre) * np.maximum(abs(centre) - 0.3, 0), -0.5, 1)
-    assert result.success
+    assert (result.method, result.success) == (method, True)
     assert result.fun == approx(fun(answer), rel=1e-4)
+    jax.effects_barrier()
+    assert (np.min(RANGES), np.max(RANGES)) == (-0.5, 1)
 
 
 def test_pytrees_open_sides_and_fixed_variables():

@@ -53,7 +53,8 @@ def numbers_of(tree):
     if not isinstance(tree, dict):
         return tree
     if "best" in tree:
-        return {key: tree[key] for key in ("best", "best_height", "evaluations", "iterations")}
+        value = tree["best_value" if "best_value" in tree else "best_height"]
+        return [value, *(tree[key] for key in ("best", "evaluations", "iterations"))]
     return {key: numbers_of(part) for key, part in tree.items()}
 
 
@@ -76,7 +77,7 @@ def test_stored_states_open_whole_and_go_on(name, archives):
     advance = stored.KINDS[name]
     like, _ = advance(None, 1)
     folders = [*archives.values(), *[DATA / "format-1"] * (name in FIRST)]
-    assert len(folders) >= len(list(DATA.iterdir())) - 1
+    assert len(folders) >= len(list(DATA.iterdir())) - 2
     if "multipliers" in name:
         folders = [folder for folder in folders if folder.name >= "format-3"]
     if "interior" in name:
@@ -85,15 +86,17 @@ def test_stored_states_open_whole_and_go_on(name, archives):
         outcomes = folder if folder in archives.values() else archives["format-1-all"]
         then = json.loads((outcomes / "outcomes.json").read_text())[name]
         numbers = numbers_of(stored.load(folder / f"{name}.msgpack"))
-        is_same_tree = name.startswith("minibatch") or folder.name >= "format-2"
-        is_same_tree &= "multipliers" not in name or folder.name >= "format-4"
+        is_same_tree = name.startswith("minibatch") or folder.name >= "format-5"
+        value, count = then["next"]
+        if count == then["stored"][1] and folder.name < "format-5":
+            count += 1  # a success without a checksum is checked again
         for way, state in ways_to_open(folder, name, like, is_same_tree):
             where = f"{folder.name}: {way}"
             chex.assert_trees_all_equal_shapes_and_dtypes(state, like, custom_message=where)
             kept = numbers_of(flax.serialization.to_state_dict(state))
             chex.assert_trees_all_equal(kept, numbers, custom_message=where)
             # A fresh start would count from zero, and take another step.
-            assert advance(state, 1)[1] == pytest.approx(then["next"], rel=1e-4), where
+            assert advance(state, 1)[1] == pytest.approx([value, count], rel=1e-4), where
         # A hundred steps amplify rounding, most of all in the paper's methods.
         reach = 1e-4 if name.startswith(("adaptive", "optax", "multi", "interior")) else 1e-2
         assert advance(state, stored.AFTER)[1][0] <= max(2 * then["end"][0], reach), where
@@ -118,6 +121,21 @@ def test_a_state_keeps_its_method_where_the_default_is_now_another(
     then = json.loads((folder / "outcomes.json").read_text())[name]
     for way, state in ways_to_open(folder, name, like.state, False):
         assert advance(state, 1)[1] == pytest.approx(then["next"], rel=1e-4), way
+
+
+@pytest.mark.parametrize(("weight", "least"), [(30.0, 25), (1.0, 4.75)])
+@pytest.mark.parametrize("method", ["auto", "adaptive", "multipliers", "smdb"])
+def test_a_success_without_a_checksum_is_earned_again(method, weight, least):
+    """Release 300c10b stored these after a solve with a weight of 30."""
+
+    def loss(x, weight):
+        return (x - 10) ** 2 + weight * jnp.maximum(x - 5, 0)
+
+    state = stored.load(DATA / "format-4-solved" / f"{method}.pickle")
+    assert state.solver.status == Status.CONVERGED
+    result = minimize(loss, 0.0, weight, state=state)
+    assert (result.success, result.fun) == (True, pytest.approx(least, rel=1e-4))
+    assert result.nfev > state.solver.evaluations
 
 
 def test_results_and_options_of_format_1_unpickle(archives):
@@ -162,7 +180,7 @@ def test_a_new_pickle_names_no_private_module():
 def test_every_state_has_a_format_and_a_newer_one_is_refused():
     state, optimizer = stored.KINDS["adaptive"](None, 1)[0], smdb("adaptive")
     training, batches = optimizer.init(stored.X0), stored.KINDS["minibatch"](None, 1)[0][1]
-    assert (state.format, training.format, batches.format) == (FORMAT, FORMAT, 1) == (4, 4, 1)
+    assert (state.format, training.format, batches.format) == (FORMAT, FORMAT, 1) == (5, 5, 1)
 
     def newer(state):
         return state._replace(solver=state.solver._replace(format=jnp.int32(99)))

@@ -140,7 +140,8 @@ def test_an_infeasible_problem_ends_at_its_least_violation(problem, violation, a
 
 
 def test_other_failures(accuracy):
-    assert planar("sum", "first twice", [1, -INF], [INF, 2], [3, 3]).status == Status.UNBOUNDED
+    for x0 in [[3, 3], *np.random.default_rng(0).normal(3, 3, (20, 2))]:
+        assert planar("sum", "first twice", [1, -INF], [INF, 2], x0).status == Status.UNBOUNDED
     assert planar("squares", "entries", [np.nan, 0], [INF, INF]).status == Status.NOT_FINITE
 
 

@@ -37,6 +37,17 @@ def test_the_suite(is_double, stride):
     assert successes >= {1: 19, 3: 6}[stride]
 
 
+@pytest.mark.usefixtures("long_solves")
+def test_x_does_not_drift_along_a_level_direction_in_float32():
+    """The bound on a largest cut is the same for x plus any constant, but for its rounding."""
+    starts = 1e-4 * np.random.default_rng(0).normal(size=(20, 30))
+    with jax.enable_x64(False):
+        problem = suite.DATA["maxcut"]()
+        results = [minimize(problem.fun, x0) for x0 in starts]
+    assert all(result.success for result in results)
+    np.testing.assert_allclose([result.fun for result in results], problem.optimum, 2e-5)
+
+
 @pytest.mark.parametrize("name", ["lad_raw", slow("cheb")])
 def test_optax_costs_no_more_than_minimize(name):
     """The paths differ by rounding, so compare the mean over starts."""

@@ -1,4 +1,4 @@
-"""The interior-point method: what it takes, its proof of success, and when it hands over."""
+"""The interior-point method: what it takes, its proof of success, and when it falls back."""
 
 import jax
 import jax.numpy as jnp
@@ -169,13 +169,17 @@ def test_a_slope_that_is_small_but_leads_far_is_no_success_at_the_start(accuracy
 
 
 @pytest.mark.usefixtures("float32")
-@pytest.mark.parametrize("spacing", [128, 512, 1024, 2048])
+@pytest.mark.parametrize("spacing", [128, 512, 1024, 2048, 32768])
 def test_a_column_that_is_all_but_constant_is_not_dropped(spacing):
     steps = np.arange(30)
     times = np.float32(np.c_[np.ones(30), 1.7e9 + spacing * steps])
     b = np.float32(steps + np.random.default_rng(0).normal(size=30))
     result = minimize(deviation, np.zeros(2), (times, b), method="interior")
-    assert not result.success or result.fun <= 3 * pinball(np.c_[np.ones(30), steps], b)
+    if spacing <= 2048:
+        assert result.status == Status.STALLED
+    else:
+        assert result.success
+        assert result.fun == approx(2 * pinball(np.c_[np.ones(30), steps], b), rel=1e-2)
 
 
 @pytest.mark.usefixtures("float32")
@@ -294,3 +298,14 @@ def test_a_batch_that_is_solved_in_groups_gives_each_member_its_own_answer():
     assert success.all()
     assert x == approx(medians, abs=1e-4)
     assert gradient == approx(np.sign(data - medians[..., None]), abs=1e-2)
+
+
+@pytest.mark.parametrize("n", [3, 100])
+def test_a_best_point_far_down_an_endless_slope_gives_the_fallback_no_success(n, accuracy):
+    def loss(x, slope):
+        return jnp.sum(jnp.abs(x)) - slope * jnp.sum(x)
+
+    results = [minimize(loss, np.ones(n), slope, max_evals=2000) for slope in (1.0001, 1.01, 2.0)]
+    assert {result.method for result in results} == {"interior"}
+    assert not any(result.success for result in results)
+    assert results[-1].status == Status.UNBOUNDED

@@ -1,20 +1,18 @@
-"""SMDB against its NumPy twin and the paper's invariants; all five methods against Table 1."""
+"""SMDB against a NumPy version and the paper's invariants; all five methods against Table 1."""
 
 import functools
 import itertools
+import types
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import twin
+import reference
 from support import slow
 
 from smdb_jax import Step, methods, minimize, problems
-from smdb_jax._core import machine
-from smdb_jax._paper.smdb import mixed_metric
-from smdb_jax._problem.box import make_setting
-from smdb_jax._problem.layout import Layout
+from smdb_jax._bundle.paper.smdb import mixed_metric
 from smdb_jax.benchmark.published import EVALUATIONS
 
 CUSTOM = methods.SMDB(
@@ -47,30 +45,38 @@ def oracle(x):
     )
 
 
+def path_of(fun, x0, options, steps):
+    """The solver's state after each evaluation."""
+    state = None
+    for _ in range(steps):
+        state = minimize(
+            fun, x0, method=options, tol=0.0, max_evals=1, state=state, value_and_grad=True
+        ).state
+        own = jax.device_get(state.solver)
+        (memory,) = own.memory.values()
+        yield types.SimpleNamespace(**own | memory._asdict())
+
+
 @functools.cache
 def states(options, seed):
-    x0 = 2 * np.random.default_rng(seed).normal(size=5)
-    setting = make_setting(Layout.of(x0), None, 0.0, np.float64)
-    path = [machine.init((jnp.asarray(x0),), options, setting)]
-    for _ in range(30):
-        value, gradient = oracle(path[-1].trial[0])
-        path.append(machine.step(path[-1], value, (gradient,), options, setting))
-    return jax.device_get(path)
+    return list(path_of(oracle, 2 * np.random.default_rng(seed).normal(size=5), options, 30))
 
 
 @pytest.mark.parametrize("options", OPTIONS)
-def test_agrees_with_the_twin_on_every_branch(options):
+def test_agrees_with_the_reference_on_every_branch(options):
     taken = set()
     for seed in range(40):
         path = states(options, seed)
         theirs, nudged = (
-            twin.run(lambda x: jax.device_get(oracle(x)), path[0].trial[0] * factor, options)
+            reference.run(
+                lambda x: jax.device_get(oracle(x)), path[0].centre.point[0] * factor, options
+            )
             for factor in (1, 1 + 1e-15)
         )
-        steps = zip(itertools.pairwise(path[1:]), theirs, nudged, strict=False)
+        steps = zip(itertools.pairwise(path), theirs, nudged, strict=False)
         for (before, after), (point, branch), (nudged_point, _) in steps:
             if np.max(np.abs(point - nudged_point)) > 1e-9:
-                break  # the path has amplified rounding so far that the twin leaves its own
+                break  # the path has amplified rounding so far that the reference leaves its own
             if np.linalg.norm(before.trial[0] - before.centre.point[0]) < 1e-3:
                 break  # from here, the metric divides differences that rounding has reached
             np.testing.assert_allclose(before.trial[0], point, rtol=1e-6, atol=1e-6)
@@ -85,21 +91,21 @@ def test_agrees_with_the_twin_on_every_branch(options):
 @pytest.mark.parametrize("options", [*OPTIONS[:2], *map(slow, OPTIONS[2:])])
 def test_invariants(options):
     for seed in range(10):
-        for before, after in itertools.pairwise(states(options, seed)[1:]):
-            metric, old = after.memory.metric, before.memory.metric
+        for before, after in itertools.pairwise(states(options, seed)):
+            metric, old = after.model.metric, before.model.metric
             assert np.all(
                 (options.metric_min <= metric.convex[0]) & (metric.convex[0] <= options.metric_max)
             )
             assert np.all(metric.concave[0] < 0)
             assert np.all(mixed_metric(metric, options.concave_share)[0] > 0)
-            if before.memory.nulls > 0 and after.memory.nulls > 0:
-                assert after.memory.desired <= before.memory.desired * (1 + 1e-12)
+            if before.model.nulls > 0 and after.model.nulls > 0:
+                assert after.model.desired <= before.model.desired * (1 + 1e-12)
             if after.last_step == Step.SEARCH:
                 continue
 
             s = before.trial[0] - before.centre.point[0]
             value, gradient = oracle(before.trial[0])
-            is_convex = before.centre.height - value + gradient @ s >= 0
+            is_convex = before.centre.fun - value + gradient @ s >= 0
             named, other = (0, 1) if is_convex else (1, 0)
             slot = old[named].stored % options.pairs
             np.testing.assert_array_equal(metric[named].s[0][slot], s)
@@ -156,21 +162,17 @@ def test_a_flickering_w_does_not_keep_a_collapsed_metric_from_its_restart():
 def test_lmbm_metric_is_bfgs_after_serious_steps():
     """On a quadratic, the compact form must equal the textbook recursion on the same pairs."""
     curvatures, options = np.linspace(1.1, 1.9, 6), methods.LMBM()
-    setting = make_setting(Layout.of(curvatures), None, 0.0, np.float64)
-    state, pairs, last = machine.init((jnp.ones(6),), options, setting), [], None
-    for _ in range(5):
-        x, stored = np.asarray(state.trial[0]), int(state.memory.metric.ring.stored)
-        state = machine.step(state, curvatures @ x**2 / 2, (curvatures * x,), options, setting)
-        if last is not None:
-            assert state.last_step == Step.SERIOUS
-            pairs = [*pairs[:stored], (x - last, curvatures * (x - last))]
-            s, u = pairs[-1]
-            inverse = np.eye(6) * (s @ u) / (u @ u)
-            for s, u in pairs:
-                left = np.eye(6) - np.outer(s, u) / (s @ u)
-                inverse = left @ inverse @ left.T + np.outer(s, s) / (s @ u)
-            np.testing.assert_allclose(state.memory.direction[0], -inverse @ (curvatures * x), 1e-8)
-        last = x
+    path = path_of(lambda x: (curvatures @ x**2 / 2, curvatures * x), np.ones(6), options, 5)
+    pairs = []
+    for before, after in itertools.pairwise(path):
+        assert after.last_step == Step.SERIOUS
+        x, s = before.trial[0], before.trial[0] - before.centre.point[0]
+        pairs = [*pairs[: before.model.metric.ring.stored], (s, curvatures * s)]
+        inverse = np.eye(6) * (curvatures @ s**2) / (curvatures**2 @ s**2)
+        for s, u in pairs:
+            left = np.eye(6) - np.outer(s, u) / (s @ u)
+            inverse = left @ inverse @ left.T + np.outer(s, s) / (s @ u)
+        np.testing.assert_allclose(after.model.direction[0], -inverse @ (curvatures * x), 1e-8)
 
 
 @pytest.mark.parametrize(

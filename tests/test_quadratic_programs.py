@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 import scipy.optimize
 
-from smdb_jax._adaptive import cuts, simplex_qp
+from smdb_jax._bundle.adaptive import cuts, simplex_qp
+from smdb_jax._bundle.paper import aggregation
 from smdb_jax._core import vectors
-from smdb_jax._paper import aggregation
 
 solve = jax.jit(simplex_qp.solve)
 

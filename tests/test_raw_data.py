@@ -84,11 +84,14 @@ def test_a_bound_across_the_valley(method):
     assert result.fun == pytest.approx(np.mean(abs(STEPS - 12)) / 4, rel=1e-5)
 
 
-@pytest.mark.parametrize("method", PAPERS)
-def test_the_other_methods_do_not_call_it_solved(method):
-    for name, column in COLUMNS.items():
-        result = minimize(line, np.zeros(2), (column,), method=method)
-        assert not result.success or result.fun <= 1e-3, name
+def test_the_other_methods_succeed_only_where_they_solve_it():
+    columns, successes = [STEPS / 12 - 1, *COLUMNS.values()], []
+    for method in PAPERS:
+        results = [minimize(line, np.zeros(2), (column,), method=method) for column in columns]
+        assert results[0].fun <= 1e-3, method
+        successes += [float(result.fun) for result in results if result.success]
+    assert len(successes) >= 4
+    assert max(successes) <= 1e-3
 
 
 def test_parameters_of_very_different_sizes(accuracy):
@@ -114,7 +117,7 @@ def test_a_heavy_penalty(accuracy, method):
 
 
 @pytest.mark.usefixtures("float32", "long_solves")
-def test_a_heavy_penalty_on_many_variables_hides_no_failure():
+def test_a_heavy_penalty_on_many_variables():
     """The L1 distance to a plane that is 250 away."""
 
     def penalized(x, centre, normal, weight):
@@ -126,7 +129,8 @@ def test_a_heavy_penalty_on_many_variables_hides_no_failure():
         start += normal * (250 * abs(normal).max() - normal @ start) / (normal @ normal)
         args = (centre, normal, 200.0 + 30 * seed)
         result = minimize(penalized, start, args)
-        assert not result.success or penalized(np.asarray(result.x, float), *args) <= 252.5, seed
+        assert result.success, seed
+        assert penalized(np.asarray(result.x, float), *args) <= 252.5, seed
 
 
 @pytest.mark.parametrize("table", [slow("wine"), "breast_cancer"])
@@ -171,11 +175,9 @@ def test_a_small_optimum_is_met_relative_to_itself(accuracy):
 
     for start in (1, 10):
         result = minimize(oet5, np.full(4, float(start)))
-        if result.fun.dtype == np.float64:
-            assert result.success
-            assert result.fun == pytest.approx(2.6359735e-3, rel=3e-6)
-        else:  # its curved valley falls by less than a rounding in each step
-            assert not result.success or result.fun == pytest.approx(2.6359735e-3, rel=1e-3)
+        assert result.success
+        share = 3e-6 if result.fun.dtype == np.float64 else 1e-3
+        assert result.fun == pytest.approx(2.6359735e-3, rel=share)
 
 
 @pytest.mark.parametrize("precision", [slow("float64"), "float32"])

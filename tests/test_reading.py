@@ -10,10 +10,10 @@ import optax
 import pytest
 from jax import lax
 
-from smdb_jax._drivers import choice, engines
+from smdb_jax._drivers.plan import Plan
 from smdb_jax._problem import tracing
 from smdb_jax._problem.layout import Layout
-from smdb_jax._program import census
+from smdb_jax._program import counting
 
 pytestmark = pytest.mark.usefixtures("third_party")
 
@@ -125,26 +125,26 @@ def traced(fun, x=X):
 
 
 @pytest.mark.parametrize("name", READ)
-def test_a_kink_is_read_and_rounded(name):
+def test_a_kink_is_read_and_smoothed(name):
     objective, operands, layout = traced(READ[name])
     assert not objective.reading.unread
-    relaxation = engines.relax(objective.reading, layout, operands)
+    relaxation = Plan(objective=objective, layout=layout).given(operands, None).relaxation()
 
     @jax.jit
-    def rounded(x, width):
-        rounding = relaxation.first_rounding((jnp.asarray(X),))
-        rounding = rounding._replace(widths=0 * rounding.widths + width)
-        found = relaxation.evaluate((x,), rounding)
-        return found.height, found.gradient[0], objective.evaluate(operands, x)[::2]
+    def smooth(x, parameter):
+        smoothing = relaxation.first_smoothing((jnp.asarray(X),))
+        smoothing = smoothing._replace(parameters=0 * smoothing.parameters + parameter)
+        found = relaxation.evaluate((x,), smoothing)
+        return found.smoothed, found.gradient[0], objective.evaluate(operands, x)[::2]
 
     # With narrow bands it is the function itself.
-    height, gradient, (value, exact) = rounded(X, 1e-7)
-    np.testing.assert_allclose(height, value, atol=1e-5)
+    smoothed, gradient, (value, exact) = smooth(X, 1e-7)
+    np.testing.assert_allclose(smoothed, value, atol=1e-5)
     np.testing.assert_allclose(gradient, exact, atol=1e-6)
 
     # With wide ones, its gradient has no jump where that of the function has.
     (_, left, (_, exact_left)), (_, right, (_, exact_right)) = (
-        rounded(TIED + side * 1e-7 * DIRECTION, 1.0) for side in (-1, 1)
+        smooth(TIED + side * 1e-7 * DIRECTION, 1.0) for side in (-1, 1)
     )
     assert np.max(np.abs(exact_left - exact_right)) > 1e-2
     assert np.max(np.abs(left - right)) < 1e-4
@@ -247,7 +247,7 @@ def test_programs_that_cannot_be_read():
     ],
 )
 def test_kinks_that_may_cancel_are_not_counted(fun, kinks):
-    assert census.sure_kinks(traced(fun)[0].reading) == kinks
+    assert counting.sure_kinks(traced(fun)[0].reading) == kinks
 
 
 @pytest.mark.parametrize(
@@ -274,4 +274,5 @@ def test_kinks_that_may_cancel_are_not_counted(fun, kinks):
 )
 def test_the_rule_of_auto(fun, n, name):
     objective, _, layout = traced(fun, np.zeros(n))
-    assert choice.choose(None, objective, layout)._name == name
+    plan = Plan(objective=objective, layout=layout, is_stepwise=True).choosing(None)
+    assert plan.solvers[0]._name == name

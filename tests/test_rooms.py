@@ -7,7 +7,7 @@ from support import ROOT
 
 PACKAGE = ROOT / "smdb_jax"
 # Any other private folder is a family of methods, so that a new one needs no entry here.
-ORDER = ("_stored", "_core", "_program", "family", "_problem", "_drivers", "public")
+ORDER = ("_stored", "_core", "_linalg", "_program", "_problem", "family", "_drivers", "public")
 FLOORS = {room: floor for floor, room in enumerate(ORDER)}
 
 
@@ -43,7 +43,7 @@ def test_imports_run_one_way():
 
 @pytest.mark.parametrize(
     ("importer", "imported"),
-    [("_core", "_paper"), ("_paper", "_adaptive"), ("_drivers", "methods"), ("_stored", "_core")],
+    [("_core", "_bundle"), ("_interior", "_bundle"), ("_drivers", "methods"), ("_stored", "_core")],
 )
 def test_the_rule_forbids(importer, imported):
     assert not may_import(f"smdb_jax.{importer}.a", f"smdb_jax.{imported}.b")

@@ -173,6 +173,7 @@ def test_scales(accuracy):
         np.testing.assert_allclose(result.x, [1, -1], atol=1e-3)
     for scale in (1e-30, 1e30):  # squares of these leave float32
         result = minimize(fun, [0, 0], scale)
+        assert result.success or result.x.dtype == np.float32
         assert not result.success or corner(result.x) <= accuracy
 
 

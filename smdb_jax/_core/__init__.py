@@ -1,1 +1,1 @@
-"""Only what several families of methods use."""
+"""What all solvers share: the contract, the chain that runs them, statuses and vectors."""

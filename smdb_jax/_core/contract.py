@@ -1,150 +1,131 @@
-"""The contract between the state machine and a method."""
+"""The contract between a solver and the chain that runs it.
+
+A solver is a frozen dataclass of options, with the private methods of `Solver`. Each takes the
+problem (`_problem/problem.py`): a `StaticProblem` if it only decides something, and otherwise a
+`Problem`. The state that a solver sees has its own memory, and the evaluations since it began.
+"""
 
 import abc
+import enum
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from smdb_jax._core.setting import Box, Setting
-from smdb_jax._core.status import Step
+from smdb_jax._core.setting import Box
+from smdb_jax._core.state import SolverState
 from smdb_jax._core.vectors import Vector
-from smdb_jax._stored import records
 
 
-@records.stored
-class Centre(NamedTuple):
-    """The current iterate."""
+class Fit(enum.IntEnum):
+    """How well a solver suits a problem."""
 
-    point: Vector  # x_k
-    height: Array  # f(x_k); optax reserves the field names `value` and `grad`
-    subgradient: Vector  # xi_m
-
-
-class Sample(NamedTuple):
-    """One evaluation, seen from the centre. If it is not finite, its numbers mean nothing."""
-
-    displacement: Vector  # s = y - x_k
-    height: Array  # f(y)
-    subgradient: Vector  # xi
-    slope: Array  # xi . s
-    error: Array  # alpha, the linearization error
-    squared_length: Array  # of the displacement
-    squared_norm: Array  # of the subgradient
-    noise: Array  # the change in f that rounding hides at the centre
-    is_finite: Array
-    is_trial: Array  # the method proposed it; otherwise it is the start or a probe
-    sensitivity: Vector  # df/d(parameters) at y; empty unless the solve is differentiated
+    UNABLE = 0
+    COSTLY = 1  # it runs only if the user names it
+    ABLE = 2  # it also goes on from a state of its own
+    PREFERRED = 3  # "auto" takes it
 
 
-class Opening(NamedTuple):
-    """How a round begins."""
+class Evaluation(NamedTuple):
+    """The first half of a step. The chain counts it, and keeps the point if it is the best."""
 
-    aim: Array  # a decrease that the first step should promise
-    has_new_axes: Array  # nothing learnt of single variables still holds
-    is_first: Array  # nor does the size of a step
-    is_midway: Array  # the last round has not ended, and goes on in the new axes
-    is_scaled: Array  # f has a curvature of about one along each axis
-
-
-class Proposal(NamedTuple):
-    """A method's next move."""
-
-    trial: Vector
-    gain: Array  # the predicted decrease, or the paper's w
-    # None if a small gain speaks for itself. Otherwise the aggregate cut's error, and the stopping
-    # test then also wants that and the cut's slope small.
-    aggregate_error: Array | None = None
-    is_provisional: Array | bool = False  # a small gain may end a round, but not the solve
-    is_timid: Array | bool = False  # the gain may be small only because a valley keeps steps short
+    point: Vector
+    value: Array
+    aux: Any
+    bar: Array  # the point is the best if its value is below this, which is mostly `best_value`
+    # The second half. It takes the state and whether the point is the best, and sets the fields
+    # that are the solver's.
+    conclude: Callable[[SolverState, Array], SolverState]
+    gradient: Vector | None = None  # of f, if the solver computes it
 
 
-class Options:
+class Change(NamedTuple):
+    """Of a problem, to first order."""
+
+    problem_at: Callable[[Any], Any]
+    given: Any  # the argument that gives the problem that was solved
+    moves: Any  # its tangent
+
+
+Stepper = Callable[[SolverState], Evaluation]
+
+
+class Solver(abc.ABC):
     """What `method=` takes."""
 
+    _tag: ClassVar[str]  # the key of its memory in a state: the name of a solver with that memory
+    _is_automatic: ClassVar[bool] = False  # "auto" may take it
     _takes_bounds: ClassVar[bool] = False
+    _needs_program: ClassVar[bool] = False  # values and subgradients are not enough
+    # On concrete input its steps get NumPy arrays, and run in a Python loop. Nothing is compiled.
+    _is_eager: ClassVar[bool] = False
 
     @property
     def _name(self) -> str:
         return type(self).__name__.lower()
 
     @classmethod
-    def _that_made(cls, memory: Any) -> "Options | None":
-        """The options that `memory` shows, if it is this method's. The others are the defaults."""
-        return None
-
-
-class Method(Options, abc.ABC):
-    """A bundle method's options, and the pure functions on its memory that they configure.
-
-    All points, slopes and bounds that a method sees are in the machine's current axes.
-    """
-
-    # Whether the axes may change before the method has claimed success.
-    _turns_early: ClassVar[bool] = False
+    def _sized_like(cls, memory: Any) -> "Solver":
+        """The options that give buffers as long as those of `memory`."""
+        return cls()
 
     @abc.abstractmethod
-    def _allocate(self, point: Vector, sensitivity: Vector) -> Any:
-        """Return the method's memory, in its final shapes."""
+    def _fit(self, problem: Any) -> Fit: ...
+
+    def _needs_fallback(self, problem: Any, is_named: bool) -> bool:
+        """Whether another solver must stand by, in case this one fails or its success is weak."""
+        return False
 
     @abc.abstractmethod
-    def _start(self, memory: Any, centre: Centre, sample: Sample, opening: Opening) -> Any:
-        """Forget the model and begin with `sample`, taken at or beside the centre."""
+    def _start(self, problem: Any, point: Vector) -> Any:
+        """The memory for a solve from `point`, in its final shapes. This must bear a tracer."""
 
     @abc.abstractmethod
-    def _absorb(
-        self, memory: Any, centre: Centre, sample: Sample, setting: Setting
-    ) -> tuple[Any, Array]:
-        """Learn from the proposed trial, and return its `Step`. `SERIOUS` moves the centre.
+    def _stepper(self, problem: Any, like: Vector) -> Stepper:
+        """The step, for points `like` this. What is computed here stays outside the loop."""
 
-        A sample that is not a trial arrives here too, marked as not finite.
-        """
+    def _is_in_doubt(self, problem: Any, state: SolverState) -> Array | bool:
+        """Whether the fallback must check this success."""
+        return False
 
-    @abc.abstractmethod
-    def _propose(
-        self, memory: Any, centre: Centre, spare: Vector, setting: Setting
-    ) -> tuple[Any, Proposal]:
-        """Name the next trial, for which the buffer `spare` is free.
-
-        This also runs, unheeded, while the machine looks for a subgradient to start with.
-        """
+    def _fallback_start(self, state: SolverState) -> Vector:
+        return state.best
 
     @abc.abstractmethod
-    def _aggregate(self, memory: Any, centre: Centre) -> Vector:
-        """The mean of subgradients from which the last proposal was made."""
+    def _reopen(self, problem: Any, state: SolverState) -> SolverState:
+        """Prepare a solve that has converged to earn its verdict again."""
+
+    def _polishes(self, problem: Any) -> bool:
+        """Whether `_polish` is worth compiling for the answer alone."""
+        return False
+
+    def _polish(self, problem: Any, state: SolverState, seen: Any) -> tuple[SolverState, Any]:
+        """Improve the best point of a solve that has ended. `seen` is f and aux there."""
+        return state, seen
 
     @abc.abstractmethod
-    def _sensitivity(self, memory: Any) -> Vector:
-        """Mix the samples' sensitivities as the aggregate mixes their subgradients."""
+    def _sensitivity(self, problem: Any, state: SolverState) -> Vector:
+        """The gradient of the minimum in the tracked operands."""
 
-    def _multipliers(self, memory: Any, centre: Centre, setting: Setting) -> Box:
-        """The derivatives of the minimum in the two bounds, for a method that takes bounds."""
+    def _bound_multipliers(self, problem: Any, state: SolverState) -> Box:
+        """The gradient of the minimum in the two bounds, for a solver that takes bounds."""
+        raise NotImplementedError
+
+    def _has_tangent(self, problem: Any) -> bool:
+        return False
+
+    def _tangent(self, change: Change, state: SolverState) -> tuple[Vector, Vector, Array]:
+        """The solution near any solver's best point, its tangent, and whether that holds."""
         raise NotImplementedError
 
 
-METHODS: dict[str, type[Options]] = {}  # by the name that `method=` takes
-
-
-Measure = Callable[[Vector], tuple[Array, Any]]  # f and the auxiliary result
-
-
-def maker_of(memory: Any) -> Options | None:
-    return next(filter(None, (kind._that_made(memory) for kind in METHODS.values())), None)
+METHODS: dict[str, type[Solver]] = {}  # by the name that `method=` takes, in the order of "auto"
 
 
 def publish(namespace: dict[str, Any]) -> list[str]:
-    """Offer each method in a public module's `namespace` by name, and return the class names."""
-    found = [x for x in namespace.values() if isinstance(x, type) and issubclass(x, Options)]
+    """Offer each solver in a public module's `namespace` by name, and return the class names."""
+    found = [x for x in namespace.values() if isinstance(x, type) and issubclass(x, Solver)]
     for kind in found:
         kind.__module__ = namespace["__name__"]  # a pickle then names no module that may move
         METHODS[kind.__name__.lower()] = kind
     return [kind.__name__ for kind in found]
-
-
-def classify(is_serious: Array, is_null: Array, is_concave: Array) -> Array:
-    """The `Step` that a method's tests amount to."""
-    null = jnp.where(is_concave, np.int32(Step.CONCAVE_NULL), np.int32(Step.CONVEX_NULL))
-    other = jnp.where(is_null, null, np.int32(Step.SEARCH))
-    return jnp.where(is_serious, np.int32(Step.SERIOUS), other)

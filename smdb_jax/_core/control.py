@@ -1,13 +1,22 @@
-"""Branches that stay cheap under `jit` and under `vmap`."""
+"""Branches that stay cheap under `jit` and under `vmap`, and compile nothing on NumPy's arrays."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 Tree = TypeVar("Tree")
+# The types of the scalar fields of a state that are not real.
+Count = Annotated[Array, np.int32]
+Flag = Annotated[Array, np.bool_]
+
+
+def library(array: Any) -> Any:
+    """NumPy for its own arrays, and otherwise `jax.numpy`."""
+    return np if isinstance(array, np.ndarray | np.generic) else jnp
 
 
 def on_mesh(tree: Tree) -> Tree:
@@ -22,6 +31,16 @@ def on_mesh(tree: Tree) -> Tree:
         return jax.sharding.reshard(leaf, jax.P()) if jax.typeof(leaf).sharding.mesh.empty else leaf
 
     return jax.tree.map(place, tree)
+
+
+def is_split(array: Array) -> bool:
+    """Whether it is sharded along an explicit mesh axis, which allows no ravel and no join."""
+    return any(axis is not None for axis in jax.typeof(array).sharding.spec)
+
+
+def gathered(array: Array) -> Array:
+    whole = jax.typeof(array).sharding.update(spec=jax.P())
+    return jax.sharding.reshard(array, whole) if is_split(array) else array
 
 
 def varying_axes(tree: Any) -> frozenset[Any]:
@@ -56,12 +75,20 @@ def loop(goes_on: Callable[[Tree], Array], body: Callable[[Tree], Tree], start: 
     )
 
 
+def host_loop(goes_on: Callable[[Tree], Array], body: Callable[[Tree], Tree], carry: Tree) -> Tree:
+    while goes_on(carry):
+        carry = body(carry)
+    return carry
+
+
 def when(condition: Array, update: Callable[[Tree], Tree], operand: Tree) -> Tree:
     """Return `update(operand)` if `condition` holds, and `operand` otherwise.
 
     This is a loop of at most one turn. XLA updates a loop's buffers in place where `lax.cond`
     may copy them, and under `vmap` the body is skipped when no member needs it.
     """
+    if library(condition) is np:
+        return update(operand) if condition else operand
     return loop(
         lambda carry: carry[0],
         lambda carry: (jnp.zeros_like(carry[0]), update(carry[1])),
@@ -71,7 +98,27 @@ def when(condition: Array, update: Callable[[Tree], Tree], operand: Tree) -> Tre
 
 def choose(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
     """Select between two pytrees of the same structure."""
+    if library(condition) is np:
+        return if_true if condition else if_false
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def set_entry(array: Array, index: Array, value: Array) -> Array:
+    if library(array) is np:
+        return np.where(np.arange(len(array)) == index, value, array)  # type: ignore[return-value]
+    return array.at[index].set(value)
+
+
+def blank(kind: Callable[..., Tree], dtype: Any, **given: Any) -> Tree:
+    """A named tuple whose scalars are zero unless given. A plain number takes its field's type."""
+
+    def field(name: str, hint: Any) -> Any:
+        own = given.get(name, 0)
+        if not isinstance(own, int | float | np.generic):
+            return own
+        return jnp.full((), np.array(own, getattr(hint, "__metadata__", [dtype])[0]))
+
+    return kind(**given | {name: field(name, hint) for name, hint in kind.__annotations__.items()})
 
 
 def counter(value: int = 0) -> Array:
@@ -86,7 +133,7 @@ def flag(value: bool = False) -> Array:
 
 def count(condition: Array) -> Array:
     """One where `condition` holds, in the dtype of all counters."""
-    return condition.astype(jnp.int32)
+    return condition.astype(np.int32)
 
 
 def divide(numerator: Array | float, denominator: Array) -> Array:

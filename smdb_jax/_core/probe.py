@@ -4,9 +4,11 @@ Exactly at a kink `jax.grad` may return NaN (a norm at zero) or a slope that is 
 (`relu(x) - relu(-x)` at zero). Almost every point nearby is smooth.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from smdb_jax._core import vectors
 from smdb_jax._core.setting import Setting, epsilon
@@ -32,32 +34,18 @@ def beside(point: Vector, slope: Vector, attempt: Array, setting: Setting) -> Ve
 def uphill(slope: Vector) -> Vector:
     """Irregular numbers of a size from 1/2 to 1, with the signs of `slope` where it has any."""
 
-    def way(number: int, g: Array) -> Array:
-        scatter = jnp.zeros_like(g) + _scatter(g, number)  # sharded like g
+    def way(g: Array, scatter: Array) -> Array:
         return jnp.sign(jnp.where(g == 0, scatter, g)) * (0.5 + jnp.abs(scatter))
 
-    return tuple(map(way, range(len(slope)), slope))
+    return vectors.each(way, slope, scattered(slope, 0))
 
 
-def scattered(like: Vector, seed: Array) -> Vector:
+def scattered(like: Vector, seed: Any) -> Vector:
     """Numbers in (-1/2, 1/2) that look random, and differ with the seed."""
 
     def block(position: Array, own: Array) -> Array:
-        code = position.astype(jnp.uint32) + (seed.astype(jnp.uint32) + 1) * vectors.GOLDEN
-        for _ in range(3):
-            code = (code ^ (code >> 15)) * vectors.GOLDEN
-        return _centred(code, own.dtype)
+        code = vectors.scramble(position.astype(jnp.uint32) + shift)
+        return ((code >> 12).astype(own.dtype) + 0.5) / 2**20 - 0.5
 
+    shift = (jnp.asarray(seed, jnp.uint32) + 1) * vectors.GOLDEN
     return vectors.each(block, vectors.numbering(like), like)
-
-
-def _scatter(block: Array, seed: int) -> Array:
-    """Fixed, irregular numbers in (-1/2, 1/2), so that ties between coordinates break."""
-    code = jnp.full(block.shape, seed + 1, jnp.uint32) * vectors.GOLDEN
-    for axis in range(block.ndim):
-        code = (code + lax.broadcasted_iota(jnp.uint32, block.shape, axis)) * vectors.GOLDEN
-    return _centred(code, block.dtype)
-
-
-def _centred(code: Array, dtype: np.dtype) -> Array:
-    return ((code >> 12).astype(dtype) + 0.5) / 2**20 - 0.5

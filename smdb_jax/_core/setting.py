@@ -15,6 +15,7 @@ Box = tuple[Vector, Vector]
 
 _RISE_ROUNDINGS = 8  # of f; the best value is the luckiest of many
 _VALUE_ROUNDINGS = 4  # that a computed f may hold; a long sum is not exact to the last digit
+_SINGLE_FLOOR, _DOUBLE_FLOOR = 16, 256  # epsilons; what is left of a column below this is flat
 _DOUBLE_TOL, _SINGLE_TOL = 1e-6, 1e-5  # the second is about a hundred roundings of float32
 
 
@@ -34,11 +35,6 @@ class Setting:
     @property
     def coarsest_epsilon(self) -> float:
         return max(self.value_epsilon, *map(epsilon, self.block_dtypes))
-
-    @property
-    def is_rounded(self) -> bool:
-        """Whether the objective sees some block in less precision than the solver."""
-        return any(dtype != self.tol.dtype for dtype in self.block_dtypes)
 
     def project(self, point: Vector) -> Vector:
         """The nearest point at which the objective can be evaluated."""
@@ -72,6 +68,11 @@ def default_tol(block_dtypes: tuple[np.dtype, ...], value_dtype: Any) -> float:
 
 def epsilon(dtype: Any) -> float:
     return float(jnp.finfo(dtype).eps)
+
+
+def flat_share(rounding: float) -> float:
+    """The share of a column's length that may be left by rounding alone."""
+    return rounding * (_DOUBLE_FLOOR if rounding < epsilon(np.float32) else _SINGLE_FLOOR)
 
 
 def _round(block: Array, dtype: np.dtype) -> Array:

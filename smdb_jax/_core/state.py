@@ -1,27 +1,32 @@
-"""The state that the machine carries from one evaluation to the next."""
+"""The state that a solve carries from one evaluation to the next."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smdb_jax._core import stopping
-from smdb_jax._core.audit import Audit
-from smdb_jax._core.axes import Axes
-from smdb_jax._core.contract import Centre
-from smdb_jax._core.control import counter
-from smdb_jax._core.log import Log
-from smdb_jax._core.review import Review
+from smdb_jax._core.control import Count, Flag, blank, library
+from smdb_jax._core.levels import Levels, Scale, levels
 from smdb_jax._core.setting import Setting
-from smdb_jax._core.status import Status, Step
-from smdb_jax._core.stopping import Tracker
+from smdb_jax._core.status import Status
 from smdb_jax._core.vectors import Vector
 from smdb_jax._stored import records
 from smdb_jax._stored.migrations import FORMAT
 
-MOVING = -1  # the value of `probes` while the method names the trials
+SOLVERS_FIELDS = ("trial", "memory", "scale", "gain", "last_step", "status")
+
+
+@records.stored
+class Handover(NamedTuple):
+    """Which solver of the chain is in charge, and how things stood when it took over."""
+
+    position: Count
+    earlier_evaluations: Count
+    earlier_value: Array  # the best
+    first_value: Array  # that of the `Scale`
+    claim_stands: Flag  # the solver before had converged, and nothing has refuted that
 
 
 # Not a named tuple, since Flax would refuse one whose stored fields differ before we could
@@ -30,23 +35,21 @@ MOVING = -1  # the value of `probes` while the method names the trials
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class SolverState(dict[str, Any]):
-    trial: Vector
-    best: Vector
-    best_height: Array  # inf until a value is finite
-    centre: Centre  # with its subgradient in the method's axes
-    memory: Any  # the method's own
-    tracker: Tracker
-    axes: Axes
-    log: Log
-    review: Review
-    audit: Audit
-    probes: Array  # failed attempts at a subgradient for the centre, or MOVING
+    # A solver sets these.
+    trial: Vector  # the point to evaluate next
+    memory: Any  # each solver's, by its tag; while one of them runs, only its own
+    scale: Scale
     gain: Array  # the latest predicted decrease; huge before there is one
-    evaluations: Array
-    iterations: Array  # serious steps
-    last_step: Array  # a Step
-    status: Array  # a Status
-    format: Array  # of the stored state
+    last_step: Count  # a Step
+    status: Count  # a Status
+    # The chain sets these.
+    best: Vector
+    best_value: Array  # inf until a value is finite
+    evaluations: Count
+    iterations: Count  # serious steps
+    handover: Handover
+    checksum: Array  # see `_problem/checksum.py`
+    format: Count  # of the stored state
 
     def __post_init__(self) -> None:
         self.update(vars(self))
@@ -54,29 +57,36 @@ class SolverState(dict[str, Any]):
     def _replace(self, **changes: Any) -> "SolverState":
         return dataclasses.replace(self, **changes)
 
-
-def fresh(start: Vector, setting: Setting, **own: Any) -> SolverState:
-    """The state before any evaluation. `own` has the fields in which the machines differ."""
-    zero = jnp.zeros((), setting.tol.dtype)
-    return SolverState(
-        trial=start,
-        best=start,
-        best_height=zero + jnp.inf,
-        tracker=stopping.allocate(zero.dtype),
-        gain=zero + jnp.finfo(zero.dtype).max,
-        evaluations=counter(),
-        iterations=counter(),
-        last_step=counter(Step.UNUSED.value),
-        status=counter(Status.RUNNING.value),
-        format=counter(FORMAT),
-        **own,
-    )
+    def changed(self, **fields: Any) -> "SolverState":
+        """With other fields in the memory of the solver that runs."""
+        return self._replace(memory=self.memory._replace(**fields))
 
 
-def levels(state: SolverState, setting: Setting) -> stopping.Levels:
+@records.holds_solver
+class MinimizeState(NamedTuple):
+    """`result.state`."""
+
+    solver: SolverState
+    fun: Array  # at the best point, in the objective's own dtype
+    aux: Any
+    tol: Array
+
+
+def fresh(start: Vector, memory: dict[str, Any], checksum: Array, setting: Setting) -> SolverState:
+    """The state before any evaluation."""
+    dtype = setting.tol.dtype
+    own: dict[str, Any] = {"trial": start, "best": start, "memory": memory, "checksum": checksum}
+    own |= {"scale": blank(Scale, dtype), "handover": blank(Handover, dtype), "format": FORMAT}
+    huge = jnp.finfo(dtype).max
+    return blank(SolverState, dtype, gain=huge, best_value=jnp.inf, status=Status.RUNNING, **own)
+
+
+def best_levels(state: SolverState, setting: Setting) -> Levels:
     """The changes in f that count as small at the best point."""
-    height = jnp.where(jnp.isfinite(state.best_height), state.best_height, 0)
-    return stopping.levels(state.tracker, Centre((), height, ()), setting)
+    xp = library(state.best_value)
+    return levels(
+        state.scale, xp.where(xp.isfinite(state.best_value), state.best_value, 0), setting
+    )
 
 
 def is_running(state: SolverState) -> Array:

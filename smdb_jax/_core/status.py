@@ -2,9 +2,10 @@
 
 import enum
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from smdb_jax._core.control import library
 
 
 class Status(enum.IntEnum):
@@ -48,4 +49,4 @@ class Step(enum.IntEnum):
 
 
 def set_if(status: Array, condition: Array, outcome: Status) -> Array:
-    return jnp.where(condition, np.int32(outcome), status)
+    return library(condition).where(condition, np.int32(outcome), status)

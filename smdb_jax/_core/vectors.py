@@ -7,18 +7,17 @@ each block with one more leading axis. No block is ever reshaped, so each keeps 
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import NamedSharding, PartitionSpec
 
-from smdb_jax._core.control import divide
+from smdb_jax._core.control import divide, is_split
 
 Vector = tuple[Array, ...]
 Stack = tuple[Array, ...]
+Operator = Callable[[Vector], Vector]
 
 GOLDEN = np.uint32(2654435769)  # 2^32 over the golden ratio; a product with it scatters integers
 _FEW_ROWS = 8  # so many are added one by one, which fuses into a single pass
@@ -195,6 +194,13 @@ def times(matrix: Array, column: Array) -> Array:
     return jnp.matmul(matrix, column, precision="highest")
 
 
+def scramble(code: Array) -> Array:
+    """Unsigned integers that look random, and differ wherever the given ones do."""
+    for _ in range(3):
+        code = (code ^ (code >> 15)) * GOLDEN
+    return code
+
+
 def numbering(like: Vector) -> Vector:
     blocks, start = [], 0
     for block in like:
@@ -237,13 +243,8 @@ def _gram_in_pieces(block: Array) -> Array:
 def _contract(left: Vector, right: Vector, left_kept: int, right_kept: int) -> Array:
     def product(a: Array, b: Array) -> Array:
         axes = (tuple(range(left_kept, a.ndim)), tuple(range(right_kept, b.ndim)))
-        return lax.dot_general(a, b, (axes, ((), ())), "highest", out_sharding=_replicated(a))
+        # With explicit mesh axes, JAX wants to be told where a sum over shards goes.
+        whole = jax.typeof(a).sharding.update(spec=jax.P()) if is_split(a) else None
+        return lax.dot_general(a, b, (axes, ((), ())), "highest", out_sharding=whole)
 
     return functools.reduce(operator.add, each(product, left, right))
-
-
-def _replicated(block: Array) -> Any:
-    """With explicit mesh axes, JAX wants to be told where a sum over shards goes."""
-    sharding = jax.typeof(block).sharding
-    is_split = any(axis is not None for axis in sharding.spec)
-    return NamedSharding(sharding.mesh, PartitionSpec()) if is_split else None

@@ -17,17 +17,13 @@ from jax import Array
 from jax.custom_derivatives import zero_from_primal
 
 from smdb_jax._core import vectors
+from smdb_jax._core.chain import Chain
 from smdb_jax._core.status import Status
-from smdb_jax._drivers import constrained, runner, solution
-from smdb_jax._drivers.no_derivative import (
-    blot,
-    blotted,
-    forbid_derivative,
-    moving_leaves,
-    where_unknown,
-)
+from smdb_jax._drivers import no_derivative, runner, solution, solve_loop
+from smdb_jax._drivers.no_derivative import moving_leaves, where_unknown
+from smdb_jax._drivers.plan import Plan
 from smdb_jax._drivers.result import Result
-from smdb_jax._drivers.solve_loop import Inputs, Plan
+from smdb_jax._drivers.solve_loop import Inputs
 from smdb_jax._problem.box import pack_side
 from smdb_jax._problem.checks import is_traced
 from smdb_jax._problem.replay import is_inexact, is_moving
@@ -59,32 +55,37 @@ def _with_tangent(
     tracking = dataclasses.replace(plan, tracked=tracked)
     result = runner.solve(tracking, start, inputs, watchers)
 
-    dtype, inputs = plan.layout.dtype, runner.steps(plan).weighted(inputs, result.state)
-    one = forbid_derivative(jnp.ones((), dtype), primals[1][:2], "A derivative of a result")
-    terms = _terms(tracking, result, inputs, moves)
+    dtype, chain = plan.layout.dtype, solve_loop.chain_of(tracking, inputs)
+    one = no_derivative.forbid_derivative(
+        jnp.ones((), dtype), primals[1][:2], "A derivative of a result"
+    )
+    terms = _terms(chain.at(result.state), result.state, moves)
     change = sum((vectors.total(jnp.multiply, *term) for term in terms), jnp.zeros((), dtype))
-    lost = _unknown_part(result, start, tangents, dtype)
+    lost = _unknown_part(chain, result, start, tangents, dtype)
 
     result = _without_sensitivities(plan, result, inputs)
-    unknown = blot(moving_leaves(tangents), dtype, _OTHER_FIELDS)
-    tangent = jax.tree.map(lambda leaf: blotted(leaf, unknown, _OTHER_FIELDS), result)
+    unknown = no_derivative.nan_tangent(moving_leaves(tangents), dtype, _OTHER_FIELDS)
+    tangent = jax.tree.map(
+        lambda leaf: no_derivative.unknown_tangent(leaf, unknown, _OTHER_FIELDS), result
+    )
     tangent = tangent._with(fun=(one * change + lost).astype(result.fun.dtype))
-    if solution.is_differentiable(plan):
+    if solution.differentiator(plan):
         tangent = _with_solution(plan, result, tangent, inputs, moves, (one, lost))
     if is_traced(primals):
         result = _for_outer_derivatives(plan, result, *primals)
     return result, tangent
 
 
-def _unknown_part(result: Result, start: Any, tangents: tuple[Any, Inputs], dtype: Any) -> Array:
+def _unknown_part(
+    chain: Chain, result: Result, start: Any, tangents: tuple[Any, Inputs], dtype: Any
+) -> Array:
     def is_among(*statuses: Status) -> Array:
         return jnp.isin(result.status, np.array(statuses, np.int32))
 
     is_lost = is_among(Status.UNBOUNDED, Status.NOT_FINITE, Status.INFEASIBLE)
-    if isinstance(result.state, constrained.ConstrainedState):
-        is_lost |= constrained.is_between(result.state)
+    is_lost |= jnp.logical_not(chain.sees_objective(result.state))
     lost = where_unknown(is_lost, tangents[1][:2], dtype, "A solve without a minimum")
-    if isinstance(start, runner.STATES):
+    if isinstance(start, solve_loop.STATES):
         return lost
     # A minimum does not depend on the start, but a point on the way to it does.
     is_cut = is_among(Status.MAX_EVALS, Status.CALLBACK)
@@ -99,7 +100,7 @@ def _with_solution(
     like = solution.float_leaves((result._x, result._aux))
     found = [*map(jnp.zeros_like, like)]
     if moving_leaves(moves[:2]):
-        found = solution.tangents(plan, result.state.solver, like, inputs, moves)
+        found = solution.tangents(plan, result.state, like, inputs, moves)
     supply = (one.astype(own.dtype) * own + lost.astype(own.dtype) for own in found)
     x, aux = jax.tree.map(
         lambda leaf, old: next(supply) if is_inexact(leaf) else old,
@@ -125,25 +126,22 @@ def _for_outer_derivatives(plan: Plan, result: Result, start: Any, inputs: Input
     return same(result, start, inputs)
 
 
-def _terms(
-    plan: Plan, result: Result, inputs: Inputs, moves: Inputs
-) -> list[tuple[vectors.Vector, vectors.Vector]]:
+def _terms(chain: Chain, state: Any, moves: Inputs) -> list[tuple[vectors.Vector, vectors.Vector]]:
     """Pairs of a gradient of the minimum and the tangent that it multiplies."""
-    solver, engine, terms = result.state.solver, plan.engine(inputs), []
-    if plan.tracked:
-        move = plan.tracked_layout(inputs).pack([moves.operands[index] for index in plan.tracked])
-        terms.append((engine.sensitivity(solver)[plan.constraints :], move))
+    problem, terms = chain.problem, []
+    if problem.tracked:
+        gradient = chain.sensitivity(state)[problem.constraints :]
+        terms.append((gradient, problem.pack_tracked(moves.operands)))
     if moves.sides is not None and moving_leaves(moves.sides):
-        forces = engine.forces(solver)
-        for force, side in zip(forces, moves.sides, strict=True):
+        for gradient, side in zip(chain.bound_multipliers(state), moves.sides, strict=True):
             side = [move if is_moving(move) else 0.0 for move in side]
-            terms.append((force, pack_side(plan.layout, side)))
+            terms.append((gradient, pack_side(problem.layout, side)))
     return terms
 
 
 def _without_sensitivities(plan: Plan, result: Result, inputs: Inputs) -> Result:
     """The result as a solve that is not differentiated returns it."""
-    plain = jax.eval_shape(lambda: runner.steps(plan).begin(plan, result._x, inputs)).state
+    plain = plan.compiled(solve_loop.begin).eval_shape(result._x, inputs).state
     leaves = dict(jax.tree.leaves_with_path(result.state))
     state = jax.tree.map_with_path(lambda path, _: leaves[path], plain)
     return result._with(state=state)

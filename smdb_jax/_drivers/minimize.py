@@ -8,9 +8,10 @@ import jax
 from jax.typing import ArrayLike
 
 from smdb_jax._core import vectors
-from smdb_jax._core.contract import Options
+from smdb_jax._core.contract import Fit, Solver
 from smdb_jax._core.control import vary, varying_axes
-from smdb_jax._drivers import choice, derivative, runner, solve_loop
+from smdb_jax._drivers import derivative, runner, solve_loop
+from smdb_jax._drivers.plan import Plan
 from smdb_jax._drivers.progress import Bar
 from smdb_jax._drivers.result import Result, Snapshot
 from smdb_jax._problem import bounds as forms
@@ -25,7 +26,7 @@ def minimize(
     x0: Any,
     args: Any = (),
     *,
-    method: str | Options = "auto",
+    method: str | Solver = "auto",
     bounds: Any = None,
     constraints: Any = (),
     tol: ArrayLike | None = None,
@@ -67,6 +68,7 @@ def minimize(
         value_and_grad: Whether `fun` returns `(value, subgradient)`, or with `has_aux`
             `((value, aux), subgradient)`, as `jax.value_and_grad` does.
         state: The `state` of an earlier result, to go on from. `x0` then gives only the structure.
+            If the function, its data or the bounds have changed, its best point is a warm start.
         history: Whether to record every evaluation in `result.history`.
         progress: Whether to show a progress bar. It needs the `progress` extra.
         callback: Called with a `Snapshot` after each evaluation. It stops the solve by returning
@@ -93,7 +95,7 @@ def minimize(
         raise TypeError("With `history=True`, `max_evals` sets a shape. Pass a Python integer.")
     if callback is not None and not callable(callback):
         raise TypeError(f"`callback` must be a function of one argument, not {callback!r}.")
-    if state is not None and not isinstance(state, runner.STATES):
+    if state is not None and not isinstance(state, solve_loop.STATES):
         raise TypeError(
             f"`state` must be the `state` of an earlier result, not a {type(state).__name__}. "
             "Pass what you load from a checkpoint through smdb_jax.upgrade_state."
@@ -116,13 +118,15 @@ def minimize(
     x0, sides = reading.variables, forms.two_sides(bounds, reading.variables)
     sides = sides and (reading.part(sides[0]), reading.part(sides[1]))
     layout = Layout.of(x0, objective.value_dtype, like=stored)
-    rule = choice.for_minimize(asked, state and state.solver, objective, layout, bool(rows))
-    box.check_supported(bounds, rule)
-    plan = solve_loop.Plan(
-        objective, layout, rule, int(budget) if history else 0, constraints=len(rows)
-    )
+    box.check_supported(bounds, asked)
+    length = int(budget) if history else 0
+    plan = Plan(objective=objective, layout=layout, constraints=len(rows), history_length=length)
     inputs = solve_loop.Inputs(operands, box.match(sides, x0), tol, budget)
-    start = x0 if state is None else _start_from(state, plan, x0, inputs)
+    if state is None:
+        plan, start = plan.choosing(asked), x0
+    else:
+        plan, start = _going_on(plan, asked, state, x0, inputs)
+        box.check_supported(bounds, plan.solvers[0])
 
     def watch(seen: Snapshot) -> Any:
         assert callback is not None
@@ -145,19 +149,28 @@ def _of_variables(fun: Callable[..., Any], start: Start, has_gradient: bool) -> 
     return own
 
 
-def _start_from(state: Any, plan: solve_loop.Plan, x0: Any, inputs: solve_loop.Inputs) -> Any:
-    """The state or, if only its multipliers do not fit, as for more data, its best point."""
+def _going_on(
+    plan: Plan, asked: Solver | None, state: Any, x0: Any, inputs: solve_loop.Inputs
+) -> tuple[Plan, Any]:
+    """Also return the state or, if its memory does not fit, as for more data, its best point."""
 
-    def outline(tree: Any) -> Any:
+    def types(tree: Any) -> Any:
         return jax.tree.structure(tree), [(x.shape, x.dtype) for x in jax.tree.leaves(tree)]
 
+    def expected(plan: Plan) -> Any:
+        return plan.compiled(solve_loop.begin).eval_shape(x0, inputs).state
+
     checks.check_state_format(state)
-    expected = jax.eval_shape(lambda: runner.steps(plan).begin(plan, x0, inputs)).state
-    if outline(state) == outline(expected):
-        return state
-    essentials = [outline((own.solver.best, own.fun, own.aux)) for own in (state, expected)]
-    if essentials[0] == essentials[1] and choice.may_restart(state.solver, plan.method):
-        return plan.layout.unpack(state.solver.best)
+    plan = plan.choosing(asked, state.solver.memory)
+    # A method that "auto" finds too costly goes on only if the user had named it for this size.
+    if asked is None and plan.solvers[0]._fit(plan) == Fit.COSTLY:
+        is_named = len(plan.solvers) == 1 and types(state) == types(expected(plan))
+        plan = plan if is_named else plan.choosing(None)
+    if types(state) == types(expected(plan)):
+        return plan, state
+    essentials = [types((own.solver.best, own.fun, own.aux)) for own in (state, expected(plan))]
+    if essentials[0] == essentials[1] and plan.solvers[0]._is_automatic:
+        return plan, plan.layout.unpack(state.solver.best)
     raise ValueError(
         "`state` is from another problem: the shapes or dtypes of `x0`, the `method`, the "
         "`constraints` or `has_aux` differ. Pass the same as before, or drop `state` and start "

@@ -37,26 +37,26 @@ def moving_leaves(tangents: Any) -> list[Array]:
     return list(filter(is_moving, jax.tree.leaves(tangents)))
 
 
-def blot(moves: list[Any], dtype: Any, name: str) -> Array:
+def nan_tangent(moves: list[Any], dtype: Any, name: str) -> Array:
     """A tangent that is zero if all `moves` are, and otherwise NaN."""
-    parts = (jnp.sum(_blot.bind(move, name=name)).real.astype(dtype) for move in moves)
+    parts = (jnp.sum(_nan.bind(move, name=name)).real.astype(dtype) for move in moves)
     return sum(parts, jnp.zeros((), dtype))
 
 
 def where_unknown(condition: Array, moves: Any, dtype: Any, name: str) -> Array:
-    """A tangent that is zero unless `condition` holds, and then is a `blot`."""
+    """A tangent that is zero unless `condition` holds, and then is a `nan_tangent`."""
     if not (moving := moving_leaves(moves)):
         return jnp.zeros((), dtype)
-    # Both modes must meet the condition before the blot.
+    # Both modes must meet the condition before the NaN.
     masked = [jnp.where(condition, move, 0) for move in moving]
-    return jnp.where(condition, blot(masked, dtype, name), 0)
+    return jnp.where(condition, nan_tangent(masked, dtype, name), 0)
 
 
-def blotted(leaf: Array, change: Array, name: str) -> Any:
-    """The tangent of a leaf that depends on what gave `change`, from `blot`, in an unknown way."""
+def unknown_tangent(leaf: Array, change: Array, name: str) -> Any:
+    """For a leaf that depends in an unknown way on the moves in `change`, a `nan_tangent`."""
     if not is_inexact(leaf):
         return zero_from_primal(leaf, symbolic_zeros=True)
-    return _blot.bind(jnp.ones_like(leaf) * change.astype(leaf.dtype), name=name)
+    return _nan.bind(jnp.ones_like(leaf) * change.astype(leaf.dtype), name=name)
 
 
 def refuse(*_: Any, name: str) -> NoReturn:
@@ -96,13 +96,13 @@ def _nan_unless_zero(tangent: Array, *, name: str) -> Array:
     return jnp.where(tangent == 0, tangent, jnp.full_like(tangent, mark))
 
 
-def _transpose_blot(cotangent: Any, _: Any, *, name: str) -> list[Any]:
+def _transpose_nan(cotangent: Any, _: Any, *, name: str) -> list[Any]:
     if isinstance(cotangent, ad.Zero):
         return [None]
     is_used = jnp.any(cotangent != 0)
     if not isinstance(is_used, jax.core.Tracer) and is_used:
         refuse(name=name)
-    return [_blot.bind(cotangent, name=name)]
+    return [_nan.bind(cotangent, name=name)]
 
 
 def _linear_primitive(name: str, value: Any, lowering: Any, transpose: Any) -> Primitive:
@@ -116,9 +116,9 @@ def _linear_primitive(name: str, value: Any, lowering: Any, transpose: Any) -> P
 
 
 _unknown = _linear_primitive("smdb_jax_unknown_tangent", refuse, refuse, _transpose_unknown)
-_blot = _linear_primitive(
-    "smdb_jax_blot",
+_nan = _linear_primitive(
+    "smdb_jax_nan_tangent",
     _nan_unless_zero,
     mlir.lower_fun(_nan_unless_zero, multiple_results=False),
-    _transpose_blot,
+    _transpose_nan,
 )

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from smdb_jax._core.contract import Method, Options
+from smdb_jax._core.contract import Solver
 from smdb_jax._problem import tracing
 from smdb_jax._problem.checks import shapes
 from smdb_jax._problem.objective import Objective
@@ -47,10 +47,10 @@ def trace(
     return tracing.trace(value_fn, params, (), keywords, name="value_fn")
 
 
-def check_loss(method: Options | None, value_fn: Any) -> None:
+def check_loss(method: Solver | None, value_fn: Any) -> None:
     """The loss that `smdb` itself is given."""
     if value_fn is None:
-        if method is not None and not isinstance(method, Method):
+        if method is not None and method._needs_program:
             raise ValueError(
                 f"The method {method._name!r} must see the loss before `init`. "
                 "Pass it as smdb(value_fn=loss)."

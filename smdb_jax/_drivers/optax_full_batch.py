@@ -8,18 +8,20 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from smdb_jax._core import machine
-from smdb_jax._core.contract import Method, Options
+from smdb_jax._core.contract import Solver
 from smdb_jax._core.control import choose, on_mesh, vary, varying_axes
-from smdb_jax._drivers import choice, engines, optax_arguments, optax_updates
+from smdb_jax._drivers import optax_arguments, optax_updates
 from smdb_jax._drivers.optax_updates import SMDBState
+from smdb_jax._drivers.plan import Plan
 from smdb_jax._problem import bounds as forms
 from smdb_jax._problem import box, checks
 from smdb_jax._problem.layout import Layout
+from smdb_jax._problem.objective import Objective
+from smdb_jax._problem.problem import oracle
 
 
 def smdb(
-    method: str | Options = "auto",
+    method: str | Solver = "auto",
     *,
     bounds: Any = None,
     tol: ArrayLike | None = None,
@@ -85,18 +87,10 @@ def smdb(
         setting = box.make_setting(layout, sides(params), tol, layout.dtype)
         point = layout.pack(params)
         objective, operands = optax_arguments.trace(known_loss, params, {})
-        rule = choice.choose(asked, objective, layout)
-        if isinstance(rule, Method):
-            solver = machine.init(point, rule, setting)
-        else:
-            assert objective is not None
-            solver = objective.compiled(engines.begin, objective, layout, rule)(
-                point, operands, setting
-            )
-        state = SMDBState(value, grad, point, solver)
-        return jax.tree.map(
-            jnp.copy, vary(on_mesh(state), varying_axes(params))
-        )  # so that the state can be donated
+        plan = _plan(objective or oracle(layout, layout.dtype), layout).choosing(asked)
+        solver = plan.compiled(optax_updates.begin)(point, operands, setting)
+        state = vary(on_mesh(SMDBState(value, grad, point, solver)), varying_axes(params))
+        return jax.tree.map(jnp.copy, state)  # so that the state can be donated
 
     def update(
         updates: Any,
@@ -122,16 +116,19 @@ def smdb(
         if value is None and objective is not None:
             value = objective.value(operands, params)[0]
         value = checks.as_scalar(value, "value")
-        rule = choice.resume(asked, state.solver, objective, layout)
-        box.check_supported(bounds, rule)
+        plan = _plan(objective or oracle(layout, value.dtype), layout)
+        plan = plan.choosing(asked, state.solver.memory)
+        box.check_supported(bounds, plan.solvers[0])
         setting = box.make_setting(layout, sides(params), tol, value.dtype)
         if objective is None:
-            grad = layout.structure.unflatten(jax.tree.leaves(grad))
-            return optax_updates.visit(layout, rule, state, params, value, grad, setting)
-        descend = objective.compiled(optax_updates.descend, objective, layout, rule)
-        return descend(state, params, value, operands, setting, limit)
+            return plan.compiled(optax_updates.visit)(state, params, value, grad, setting)
+        return plan.compiled(optax_updates.descend)(state, params, value, operands, setting, limit)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _plan(objective: Objective, layout: Layout) -> Plan:
+    return Plan(objective=objective, layout=layout, is_stepwise=True)
 
 
 def best_params(state: Any, params: Any) -> Any:

@@ -1,6 +1,5 @@
 """The compiled updates of `smdb`: with the user's one evaluation, or with as many as it takes."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,16 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smdb_jax._core import machine, vectors
-from smdb_jax._core.contract import Method, Options
-from smdb_jax._core.control import choose, count, counter, loop, when
+from smdb_jax._core import resuming, vectors
+from smdb_jax._core.chain import Chain, Outcome
+from smdb_jax._core.control import choose, count, counter, when
 from smdb_jax._core.setting import Setting, epsilon
-from smdb_jax._core.state import SolverState, is_running
+from smdb_jax._core.state import MinimizeState, SolverState, is_running
 from smdb_jax._core.status import Step
 from smdb_jax._core.vectors import Vector
-from smdb_jax._drivers import engines, optax_arguments
-from smdb_jax._problem.layout import Layout
-from smdb_jax._problem.objective import Objective
+from smdb_jax._drivers import optax_arguments
+from smdb_jax._drivers.plan import Plan
+from smdb_jax._problem import checksum
 from smdb_jax._stored import records
 
 
@@ -37,43 +36,39 @@ class SMDBState(NamedTuple):
         return self.solver.evaluations
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+def begin(plan: Plan, point: Vector, operands: list[Any], setting: Setting) -> SolverState:
+    # The keywords of the updates may replace the data that `init` sees.
+    return plan.chain(operands, setting).start(point, checksum.unknown()).solver
+
+
 def visit(
-    layout: Layout,
-    method: Method,
-    state: SMDBState,
-    params: Any,
-    value: Array,
-    grad: Any,
-    setting: Setting,
+    plan: Plan, state: SMDBState, params: Any, value: Array, grad: Any, setting: Setting
 ) -> tuple[Any, SMDBState]:
     """Take the user's evaluation, and move to the next trial point."""
-    point = layout.pack(params)
-    solver = _recall(state, point, value, lambda x: machine.init(x, method, setting), setting)
-    gradient = layout.pack_gradient(grad)
+    chain, point = plan.chain([value, grad], setting), plan.layout.pack(params)
+    start = _recall(chain, state, point, value)
     # A start outside the box is not the trial point, so its evaluation is of no use.
-    is_wanted = is_running(solver) & ~vectors.anywhere(jnp.not_equal, point, solver.trial)
-    solver = when(is_wanted, lambda s: machine.step(s, value, gradient, method, setting), solver)
+    is_wanted = ~vectors.anywhere(jnp.not_equal, point, start.trial)
+    solver = chain.step(chain.holding(start), is_wanted).solver
 
     target = choose(is_running(solver), solver.trial, solver.best)
     move, anchor = _reach(point, target, setting)
-    trial = choose(is_running(solver), setting.project(anchor), solver.trial)
+    solver = solver._replace(
+        trial=choose(is_running(solver), setting.project(anchor), solver.trial)
+    )
     unknown = jnp.full_like(state.value, jnp.inf)
-    return layout.unpack(move), SMDBState(unknown, state.grad, anchor, solver._replace(trial=trial))
+    return plan.layout.unpack(move), SMDBState(unknown, state.grad, anchor, solver)
 
 
 class _Descent(NamedTuple):
-    solver: SolverState
-    height: Array  # to improve on
+    value: Array  # to improve on
     move: Vector  # to the best point
     gradient: Vector  # there
     used: Array
 
 
 def descend(
-    objective: Objective,
-    layout: Layout,
-    method: Options,
+    plan: Plan,
     state: SMDBState,
     params: Any,
     value: Array,
@@ -82,48 +77,43 @@ def descend(
     limit: Array,
 ) -> tuple[Any, SMDBState]:
     """Evaluate until a serious step improves on the parameters, and move to the best point."""
-    engine = engines.make(engines.Given(objective, layout, operands, setting), method)
-    point = layout.pack(params)
+    layout, chain = plan.layout, plan.chain(operands, setting)
+    point, lacks_gradient = layout.pack(params), False
     # The caller's value may be the one that the state holds, from before the loss changed. An end
     # is therefore checked by the loss itself.
     value = when(
         ~is_running(state.solver),
-        lambda _: objective.value(operands, params)[0].astype(value.dtype),
+        lambda _: chain.problem.measure(point)[0].astype(value.dtype),
         value,
     )
-    start = _recall(state, point, value, engine.init, setting)
+    start = _recall(chain, state, point, value)
 
-    def goes_on(stage: int, descent: _Descent) -> Array:
-        solver, allowed = descent.solver, limit + count(start.evaluations == 0)
-        has_moved = (solver.last_step == Step.SERIOUS.value) & (solver.best_height < descent.height)
-        is_due = is_running(solver) & (engine.stage_of(solver) == stage)
-        return is_due & ~has_moved & (descent.used < allowed)
+    def goes_on(own: MinimizeState, descent: _Descent) -> Array:
+        solver, allowed = own.solver, limit + count(start.evaluations == 0)
+        has_moved = (solver.last_step == Step.SERIOUS.value) & (solver.best_value < descent.value)
+        return ~has_moved & (descent.used < allowed)
 
-    def evaluate(stage: int, descent: _Descent) -> _Descent:
-        before, kept = descent.solver, (descent.move, descent.gradient)
+    def turn(step: Callable[[Any], Outcome], own: Any, descent: _Descent) -> tuple[Any, _Descent]:
+        nonlocal lacks_gradient
+        before, kept = own.solver, (descent.move, descent.gradient)
         move, reached = _reach(point, before.trial, setting)
-        outcome = engine.step(before._replace(trial=setting.project(reached)), stage)
-        solver, gradient = outcome.solver, outcome.gradient
-        is_best = solver.best_height < before.best_height
-        kept = choose(is_best, (move, gradient or descent.gradient), kept)
-        height = jnp.where(before.evaluations == 0, solver.best_height, descent.height)
-        return _Descent(solver, height, *kept, descent.used + 1)
+        outcome = step(own._replace(solver=before._replace(trial=setting.project(reached))))
+        lacks_gradient |= outcome.gradient is None
+        kept = choose(outcome.is_best, (move, outcome.gradient or descent.gradient), kept)
+        first = jnp.where(before.evaluations == 0, outcome.state.solver.best_value, descent.value)
+        return outcome.state, _Descent(first, *kept, descent.used + 1)
 
     # After updates without `value_fn`, the parameters are not yet at the best point.
     move, _ = _reach(point, start.best, setting)
     grad = layout.pack_gradient(layout.structure.unflatten(jax.tree.leaves(state.grad)))
-    descent = _Descent(start, start.best_height, move, grad, counter())
-    for stage in range(engine.stages):
-        descent = loop(
-            functools.partial(goes_on, stage), functools.partial(evaluate, stage), descent
-        )
-    solver, _, move, grad, _ = descent
-    if not isinstance(method, Method):  # the multipliers see only the gradient of a rounded f
-        grad = layout.pack_gradient(objective.evaluate(operands, layout.unpack(solver.best))[2])
+    descent = _Descent(start.best_value, move, grad, counter())
+    (solver, *_), (_, move, grad, _) = chain.advance(chain.holding(start), descent, goes_on, turn)
+    if lacks_gradient:
+        grad = chain.problem.evaluate(solver.best)[2]
 
     is_cached = jnp.isfinite(state.value) & (start.evaluations > 0)
-    is_cached |= solver.best_height < start.best_height
-    value = jnp.where(is_cached, solver.best_height, jnp.inf)
+    is_cached |= solver.best_value < start.best_value
+    value = jnp.where(is_cached, solver.best_value, jnp.inf)
     anchor = setting.round(vectors.each(jnp.add, point, move))
     usable = vectors.each(lambda g: jnp.where(jnp.isfinite(g), g, 0), grad)
     grads = jax.tree.leaves(layout.unpack_gradient(usable))
@@ -131,25 +121,20 @@ def descend(
     return layout.unpack(move), SMDBState(value, grad, anchor, solver)
 
 
-def _recall(
-    state: SMDBState,
-    point: Vector,
-    value: Array,
-    init: Callable[[Vector], SolverState],
-    setting: Setting,
-) -> SolverState:
-    """The solver's state, or a fresh one if the parameters or the loss have changed."""
-    solver = state.solver
+def _recall(chain: Chain, state: SMDBState, point: Vector, value: Array) -> SolverState:
+    """The solver's state, or a fresh one if the parameters, the loss or the bounds have changed."""
+    solver, own = state.solver, chain.problem.checksum()
 
     def afresh(solver: SolverState) -> SolverState:
-        fresh = init(point)
+        fresh = chain.start(choose(is_elsewhere, point, solver.best), own).solver
         optax_arguments.check_same_solve(solver, fresh)
         return fresh
 
     is_elsewhere = vectors.anywhere(jnp.not_equal, point, state.anchor)
     is_at_best = ~vectors.anywhere(jnp.not_equal, point, solver.best)
-    is_new_loss = is_at_best & ~machine.recognizes(solver, point, value, setting)
-    return when(is_elsewhere | is_new_loss, afresh, solver)
+    is_new = is_at_best & ~resuming.recognizes(solver, point, value, chain.problem.setting)
+    is_new |= ~resuming.may_agree(solver.checksum, own) | resuming.is_unchecked(solver, own)
+    return when(is_elsewhere | is_new, afresh, solver._replace(checksum=own))
 
 
 def _reach(point: Vector, target: Vector, setting: Setting) -> tuple[Vector, Vector]:

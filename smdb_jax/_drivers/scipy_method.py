@@ -1,6 +1,5 @@
 """The driver for `scipy.optimize.minimize`: a Python loop over the compiled step."""
 
-import functools
 import inspect
 import warnings
 from collections.abc import Callable
@@ -8,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from smdb_jax._core.contract import Options
+from smdb_jax._core.contract import Solver
 from smdb_jax._core.status import Status
-from smdb_jax._drivers import scipy_constraints, scipy_steps
+from smdb_jax._drivers import scipy_steps
 from smdb_jax._drivers.extras import load
 from smdb_jax._drivers.result import MESSAGES
 from smdb_jax._problem import bounds as forms
@@ -30,7 +29,7 @@ def scipy_method(
     tol: float | None = None,
     maxiter: float | None = None,
     maxfun: float = 10_000,
-    method: str | Options = "auto",
+    method: str | Solver = "auto",
     disp: bool = False,
     **unused: Any,
 ) -> Any:
@@ -83,7 +82,8 @@ def scipy_method(
     most_evaluations = checks.as_budget("maxfun", maxfun)
     sides = None if bounds is None else forms.by_pairs(forms.listed(bounds), x0)
     box.check_supported(sides, asked)
-    problem = scipy_steps.Problem(fun, jac, args, box.match(sides, x0), tol, asked)
+    rows = conditions.listed(constraints)
+    problem = scipy_steps.Problem(fun, jac, args, box.match(sides, x0), tol, asked, rows)
 
     def watch(figures: dict[str, Any], has_moved: bool) -> Status:
         if (
@@ -95,10 +95,7 @@ def scipy_method(
         is_spent = maxiter is not None and figures["nit"] >= maxiter
         return Status.MAX_EVALS if is_spent else Status.RUNNING
 
-    solve: Any = scipy_steps.solve
-    if rows := conditions.listed(constraints):
-        solve = functools.partial(scipy_constraints.solve, constraints=rows)
-    figures, status = solve(problem, x0, most_evaluations=most_evaluations, watch=watch)
+    figures, status = scipy_steps.solve(problem, x0, most_evaluations, watch)
 
     message = _MESSAGES[status]
     result = optimize.OptimizeResult(

@@ -7,22 +7,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smdb_jax._core import machine
-from smdb_jax._core.contract import Options
+from smdb_jax._core.contract import Solver
+from smdb_jax._core.control import flag
 from smdb_jax._core.setting import Setting, default_tol, epsilon
-from smdb_jax._core.state import SolverState
-from smdb_jax._core.status import Status, Step
-from smdb_jax._drivers import choice, engines
-from smdb_jax._problem import box, tracing
+from smdb_jax._core.status import Status
+from smdb_jax._drivers.plan import Plan
+from smdb_jax._drivers.scipy_host import Host
+from smdb_jax._problem import box, checksum, tracing
+from smdb_jax._problem import constraints as conditions
 from smdb_jax._problem.layout import Layout
-from smdb_jax._problem.objective import Objective
+from smdb_jax._problem.problem import oracle
 
 Figures = dict[str, Any]  # fields of an OptimizeResult
 Watch = Callable[[Figures, bool], Status]  # takes whether x has moved, and says whether to go on
 
 _SAME_VALUE = 100  # roundings of float32, by which a function's two precisions may differ
-
-_init = jax.jit(machine.init, static_argnums=1)
 
 
 class Problem(NamedTuple):
@@ -31,7 +30,8 @@ class Problem(NamedTuple):
     args: tuple[Any, ...]
     sides: box.Sides | None
     tol: float | None
-    asked: Options | None
+    asked: Solver | None
+    constraints: list[Any]
 
     @property
     def has_gradient(self) -> bool:
@@ -48,143 +48,122 @@ def solve(
 ) -> tuple[Figures, Status]:
     def run(own: _Solve) -> Status:
         while True:
-            status, reason = own.advance(), watch(own.figures(), own.has_moved)
-            if reason == Status.RUNNING and own.evaluations >= most_evaluations:
+            status, reason = own.advance(), watch(figures := own.figures(), own.has_moved)
+            if reason == Status.RUNNING and figures["nfev"] >= most_evaluations:
                 reason = Status.MAX_EVALS
             if status != Status.RUNNING or reason != Status.RUNNING:
                 return reason if status == Status.RUNNING else status
 
     status = run(own := _Solve(problem, x0))
-    if own.evaluations + 1 < most_evaluations and (finer := own.in_double_precision()):
+    if own.figures()["nfev"] + 1 < most_evaluations and (finer := own.in_double_precision()):
         status = run(own := finer)
     return own.figures(), status
 
 
 class _Solve:
-    """The function runs in the precision that JAX has now, on which its random numbers depend."""
+    """The function runs in the precision that JAX has now, on which its random numbers depend.
 
-    def __init__(self, problem: Problem, x0: np.ndarray, earlier: "_Solve | None" = None) -> None:
-        self._problem, self._is_double = problem, jnp.result_type(float) == np.float64
-        self._is_double |= not problem.has_gradient and runs_in_double(problem, x0)
-        with jax.enable_x64(self._is_double):
-            self._steps = (_ByOracle if problem.has_gradient else _ByProgram)(problem, x0)
+    If it gives its own subgradient, the solver computes in float64 all the same.
+    """
+
+    def __init__(self, problem: Problem, x0: np.ndarray, earlier: tuple[int, int] = (0, 0)) -> None:
+        self._problem, self._earlier = problem, earlier
+        self._host = Host(x0, is_double=jnp.result_type(float) == np.float64)
+        self._is_double = problem.has_gradient or _runs_in_double(problem, x0)
+        self._is_oracle = problem.has_gradient and not problem.constraints
         self._first_value: float | None = None
-        self._before = (earlier.evaluations, earlier.iterations) if earlier else (0, 0)
-
-    @property
-    def evaluations(self) -> int:
-        return self._before[0] + int(self._steps.state.evaluations)
-
-    @property
-    def iterations(self) -> int:
-        return self._before[1] + int(self._steps.state.iterations)
-
-    @property
-    def has_moved(self) -> bool:
-        return int(self._steps.state.last_step) == Step.SERIOUS
+        with jax.enable_x64(self._is_double):
+            objective, operands = self._objective(x := jnp.asarray(x0))
+            dtype, rows = objective.value_dtype, len(problem.constraints)
+            layout = Layout.of(x, dtype)
+            plan = Plan(objective=objective, layout=layout, constraints=rows, is_stepwise=True)
+            self._plan, self._operands = plan.choosing(problem.asked), jax.device_put(operands)
+            self._setting = box.make_setting(layout, problem.sides, problem.tol, dtype)
+            self._state = self._plan.compiled(_begin)(x, self._operands, self._setting)
+        self._stage = 0
 
     def advance(self) -> Status:
-        with jax.enable_x64(self._is_double):
-            value = self._steps.advance()
-        self._first_value = float(value) if self._first_value is None else self._first_value
-        return Status(int(self._steps.state.status))
+        """Take one evaluation, and then any stage that takes none."""
+        operands = self._evaluate() if self._is_oracle else self._operands
+        while True:
+            with jax.enable_x64(self._is_double):
+                step = self._plan.at_stage(self._stage).compiled(_step)
+                self._state, *seen = step(self._state, operands, self._setting)
+            self._report, self._stage, self.has_moved = jax.device_get(seen)
+            if self._host.errors:
+                raise self._host.errors[0]
+            if self._first_value is None:
+                self._first_value = float(self._report.fun)
+            if self._stage < len(self._plan.solvers) or self._report.status != Status.RUNNING:
+                return Status(int(self._report.status))
 
     def figures(self) -> Figures:
-        state = self._steps.state
-        best = float(state.best_height)
-        return {
-            "x": inside(np.asarray(state.best[0]), self._problem),
-            "fun": best if np.isfinite(best) else self._first_value,
-            "stationarity": float(state.gain),
-            "nit": self.iterations,
-            "nfev": self.evaluations,
-            "njev": self.evaluations,
-            "method": self._steps.method._name,
-        }
+        own = self._report
+        found = {"x": _inside(own.x[0], self._problem), "fun": float(own.fun)}
+        found |= {"stationarity": float(own.stationarity), "nit": self._earlier[1] + int(own.nit)}
+        found |= dict.fromkeys(("nfev", "njev"), self._earlier[0] + int(own.nfev))
+        if self._problem.constraints:
+            multipliers = [np.array(block, float) for block in own.multipliers]
+            found |= {"maxcv": float(own.violation), "multipliers": multipliers}
+        return found | {"method": self._plan.solvers[0]._name}
 
     def in_double_precision(self) -> "_Solve | None":
         """A solve that goes on, if float32 has stopped this one and float64 means the same."""
-        figures, status = self.figures(), Status(int(self._steps.state.status))
-        best = figures["fun"]
+        figures, best = self.figures(), float(self._report.fun)
+        is_double = self._host.is_double if self._problem.has_gradient else self._is_double
         with np.errstate(over="ignore"):
-            is_single = not self._is_double and float(np.float32(best)) == best
-        if not is_single or status not in (Status.STALLED, Status.WRONG_GRADIENT):
+            is_single = not is_double and float(np.float32(best)) == best
+        if not is_single or self._report.status not in (Status.STALLED, Status.WRONG_GRADIENT):
             return None
         try:
             with jax.enable_x64(True):
-                finer = _Solve(self._problem, figures["x"], self)
+                finer = _Solve(self._problem, figures["x"], (figures["nfev"], figures["nit"]))
             finer.advance()
         except Exception:  # the function need not work in a precision that its caller never uses
             return None
-        self._before = (self._before[0] + 1, self._before[1])
+        self._earlier = (self._earlier[0] + 1, self._earlier[1])
         assert self._first_value is not None
         rounding = _SAME_VALUE * epsilon(np.float32) * max(abs(best), abs(self._first_value))
         return finer if abs(finer.figures()["fun"] - best) <= rounding else None
 
+    def _objective(self, x: Any) -> tracing.Traced:
+        problem, host = self._problem, self._host
+        if self._is_oracle:
+            return oracle(Layout.of(x), x.dtype), []
+        fun = host.objective(lambda x: _checked(problem.evaluate(x), x.shape))
+        if not problem.has_gradient:
+            fun, traced = problem.fun, _trace(problem, x)
+            if not problem.constraints:
+                return traced
+        rows = [conditions.own_form(own, host.constraint) for own in problem.constraints]
+        return conditions.trace(
+            fun, rows, x, problem.args, has_aux=False, value_and_grad=problem.has_gradient
+        )
 
-class _ByOracle:
-    """For a function that gives its own subgradient. The solver computes in float64."""
-
-    def __init__(self, problem: Problem, x0: np.ndarray) -> None:
-        self._problem = problem
-        with jax.enable_x64(True):
-            layout = Layout.of(x0)
-            self.method = choice.choose(problem.asked, None, layout)
-            self._setting = box.make_setting(layout, problem.sides, problem.tol, np.float64)
-            self.state: SolverState = _init((x0,), self.method, self._setting)
-
-    def advance(self) -> Any:
-        x = inside(np.asarray(self.state.trial[0]), self._problem)
-        answer = self._problem.evaluate(x)
-        value, gradient = checked(answer, x.shape)
-        with jax.enable_x64(True):
-            if not int(self.state.evaluations) and _is_single(answer[0]):
-                self._setting = self._in_single_precision()
-            self.state = machine.step(self.state, value, (gradient,), self.method, self._setting)
-        return value
-
-    def _in_single_precision(self) -> Setting:
-        single, tol = np.dtype(np.float32), self._problem.tol
-        own = jnp.full_like(self._setting.tol, default_tol((), single) if tol is None else tol)
-        return Setting(self._setting.box, own, (single,), single)
+    def _evaluate(self) -> list[Any]:
+        x = _inside(np.asarray(self._state.solver.trial[0]), self._problem)
+        with jax.enable_x64(self._host.is_double):
+            answer = self._problem.evaluate(x)
+        operands = list(_checked(answer, x.shape))
+        if self._first_value is None and _is_single(answer[0]):
+            single, tol = np.dtype(np.float32), self._problem.tol
+            own: Any = np.float64(default_tol((), single) if tol is None else tol)
+            self._setting = Setting(self._setting.box, own, (single,), single)
+        return operands
 
 
-class _ByProgram:
-    """For a function that JAX can trace, whose kinks can therefore be read."""
-
-    def __init__(self, problem: Problem, x0: np.ndarray) -> None:
-        x = jnp.asarray(x0)
-        objective, operands = trace(problem, x0)
-        layout = Layout.of(x, objective.value_dtype)
-        self.method = choice.choose(problem.asked, objective, layout)
-        setting = box.make_setting(layout, problem.sides, problem.tol, objective.value_dtype)
-        self._static = (objective, layout, self.method)
-        self._inputs = (jax.device_put(operands), setting)
-        begin = objective.compiled(engines.begin, *self._static)
-        self.state: SolverState = begin(layout.pack(x), *self._inputs)
-        self._stage = 0
-
-    def advance(self) -> Any:
-        step = self._static[0].compiled(_step, *self._static, self._stage)
-        self.state, value, stage = step(self.state, *self._inputs)
-        self._stage = int(stage)
-        return value
+def _begin(plan: Plan, x: Any, operands: list[Any], setting: Setting) -> Any:
+    return plan.chain(operands, setting).start(plan.layout.pack(x), checksum.unknown())
 
 
-def _step(
-    objective: Objective,
-    layout: Layout,
-    method: Options,
-    stage: int,
-    state: SolverState,
-    *inputs: Any,
-) -> tuple[SolverState, Any, Any]:
-    engine = engines.make(engines.Given(objective, layout, *inputs), method)
-    state, value, *_ = engine.step(state, stage)
-    return state, value, engine.stage_of(state)
+def _step(plan: Plan, state: Any, operands: list[Any], setting: Setting) -> Any:
+    chain = plan.chain(operands, setting)
+    after = chain.step(state, flag(True), plan.stage)
+    has_moved = chain.report(after).nit > chain.report(state).nit
+    return after, chain.report(after), chain.stage_of(after), has_moved
 
 
-def inside(x: np.ndarray, problem: Problem) -> np.ndarray:
+def _inside(x: np.ndarray, problem: Problem) -> np.ndarray:
     """A copy in float64. Float32 may have rounded a bound outwards."""
     x = np.array(x, float)
     return x if problem.sides is None else np.clip(x, *(side[0] for side in problem.sides))
@@ -194,7 +173,7 @@ def _is_single(value: Any) -> bool:
     return isinstance(value, jax.Array) and value.dtype == np.float32
 
 
-def runs_in_double(problem: Problem, x0: np.ndarray) -> bool:
+def _runs_in_double(problem: Problem, x0: np.ndarray) -> bool:
     """Plain arithmetic can be traced too, but is no function in JAX, and is meant in float64."""
     if jnp.result_type(float) == np.float64:
         return True
@@ -204,9 +183,9 @@ def runs_in_double(problem: Problem, x0: np.ndarray) -> bool:
         return False
 
 
-def trace(problem: Problem, x0: np.ndarray) -> tracing.Traced:
+def _trace(problem: Problem, x: Any) -> tracing.Traced:
     try:
-        return tracing.trace(lambda x: problem.fun(x, *problem.args), jnp.asarray(x0), (), {})
+        return tracing.trace(lambda x: problem.fun(x, *problem.args), x, (), {})
     except (TypeError, ValueError, AttributeError, IndexError) as error:
         raise TypeError(
             "scipy_method needs a subgradient, and JAX could not differentiate `fun`. Pass "
@@ -215,7 +194,7 @@ def trace(problem: Problem, x0: np.ndarray) -> tracing.Traced:
         ) from error
 
 
-def checked(answer: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+def _checked(answer: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     value, gradient = answer
     if isinstance(value, tuple) or np.size(value) != 1:
         raise ValueError(

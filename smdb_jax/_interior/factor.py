@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from smdb_jax._core import elimination
 from smdb_jax._core.control import when
-from smdb_jax._core.setting import epsilon
+from smdb_jax._core.setting import epsilon, flat_share
 from smdb_jax._core.vectors import times
+from smdb_jax._linalg import cholesky
 
 _SMALL_PIVOT = 0.6  # a power of epsilon; above it, a solve keeps two fifths of its digits
 _FEW_VARIABLES = 32  # up to here QR is too quick to be worth compiling another way
@@ -33,7 +33,7 @@ class Factor(NamedTuple):
     is_doubtful: Array  # for each row of W: H may be flat along it
 
     def solve(self, vector: Array) -> Array:
-        return times(times(self.inverse, vector), self.inverse)
+        return cholesky.solve(self.inverse, vector)
 
 
 def quadratic(curvature: Array) -> Quadratic:
@@ -51,14 +51,14 @@ def factorize(rows: Array, own: Quadratic | None, diagonal: Array, is_free: Arra
     gram = None if n <= _FEW_VARIABLES else times(rows, rows.T)
     whole = (row_squares(rows) if gram is None else jnp.diagonal(gram)) + curved + diagonal
     scale = jnp.where(is_free, lax.rsqrt(jnp.where(whole > 0, whole, 1)), 0)
-    floor = elimination.flat_share(epsilon(dtype)) ** 2
+    floor = flat_share(epsilon(dtype)) ** 2
     diagonal = jnp.where(is_free, diagonal * scale**2 + floor, 1)
 
     def by_reflections(_: Array | None) -> Array:
         parts = [rows] if own is None else [rows, own.root]
         parts = [
             *(scale[:, None] * part for part in parts),
-            identity(n, dtype) * jnp.sqrt(diagonal)[None],
+            cholesky.identity(n, dtype) * jnp.sqrt(diagonal)[None],
         ]
         return jnp.linalg.qr(lax.concatenate(parts, 1).T, mode="r").T
 
@@ -68,12 +68,12 @@ def factorize(rows: Array, own: Quadratic | None, diagonal: Array, is_free: Arra
     else:
         matrix = gram if own is None else gram + own.matrix
         matrix = scale[:, None] * matrix * scale[None] + jnp.diag(diagonal)
-        lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
+        lower = cholesky.lower(matrix)
         is_poor = ~jnp.all(jnp.diagonal(lower) ** 2 > epsilon(dtype) ** _SMALL_PIVOT)
         lower = when(is_poor, by_reflections, lower)
         rounding = jnp.where(is_poor, floor, np.array(epsilon(dtype), dtype))
 
-    inverse = lax.linalg.triangular_solve(lower, identity(n, dtype), left_side=True, lower=True)
+    inverse = cholesky.inverted(lower)
     unknown = rounding + _shift(curved) * curved * scale**2
     doubt = row_squares(inverse * jnp.sqrt(unknown)[None])
     return Factor(inverse * scale[None], is_free & ~(doubt < _DOUBTFUL))
@@ -84,18 +84,13 @@ def is_flat(found: Factor, rows: Array) -> Array:
 
     The factor has more rounding than they have. That lies along its sound rows, and is taken out.
     """
-    turned = times(found.inverse, rows)
-    gram = times(turned, turned.T)
+    whitened = times(found.inverse, rows)
+    gram = times(whitened, whitened.T)
     return jnp.diagonal(gram) - row_squares(jnp.where(found.is_doubtful[None], 0, gram)) < _FLAT
 
 
 def row_squares(matrix: Array) -> Array:
     return lax.dot_general(matrix, matrix, (((1,), (1,)), ((0,), (0,))), "highest")
-
-
-def identity(n: int, dtype: np.dtype) -> Array:
-    """A small one is a constant, which needs no kernel."""
-    return jnp.asarray(np.eye(n, dtype=dtype)) if n <= _FEW_VARIABLES else jnp.eye(n, dtype=dtype)
 
 
 def _shift(entries: Array) -> float:

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from smdb_jax._interior import outline
-from smdb_jax._interior.factor import identity
-from smdb_jax._interior.outline import Kinks, Outline
+from smdb_jax._interior import problem_class
+from smdb_jax._interior.problem_class import Kinks, ProblemClass
+from smdb_jax._linalg.cholesky import identity
 from smdb_jax._program import walk
 from smdb_jax._program.graph import Node
 from smdb_jax._program.relaxation import Relaxation
@@ -28,7 +28,7 @@ from smdb_jax._program.sites import Pair, Read, Site
 class Seen(NamedTuple):
     """The Lagrangian at one point."""
 
-    height: Array
+    value: Array
     gradient: Array
     inputs: Array  # z, with each kink's weight in f
 
@@ -41,13 +41,13 @@ class Matrices(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Model:
-    outline: Outline
+    kind: ProblemClass
     relaxation: Relaxation
     like: Array  # the variables, which are one block
 
-    def height(self, point: Array, shares: Array, is_exact: Array) -> Array:
+    def lagrangian(self, point: Array, shares: Array, is_exact: Array) -> Array:
         """Where `is_exact`, a kink takes the share that it has in f."""
-        return self._run(point, tuple(shares), self._taps(), self._split(is_exact))[0]
+        return self._run(point, tuple(shares), self._offsets(), self._split(is_exact))[0]
 
     def look(self, point: Array, shares: Array) -> Seen:
         """`shares` has y in its first row, and 1 - y in its second."""
@@ -60,7 +60,7 @@ class Model:
 
         def linear(point: Array) -> tuple[Any, Array]:
             seen, is_convex = self._look(point, shares)
-            return (seen.inputs, seen.gradient if self.outline.is_quadratic else None), is_convex
+            return (seen.inputs, seen.gradient if self.kind.is_quadratic else None), is_convex
 
         def column(unit: Array) -> Any:
             return jax.jvp(linear, (point,), (unit,), has_aux=True)[1:]
@@ -76,7 +76,7 @@ class Model:
             both = np.array([[share], [1 - share]], self.like.dtype)
             return jnp.broadcast_to(both, (2, own.size))
 
-        return lax.concatenate([*map(of_site, self.outline.kinks.values())], 1)
+        return lax.concatenate([*map(of_site, self.kind.kinks.values())], 1)
 
     def centred(self, values: Array, weights: Array) -> Array:
         """Less their weighted mean among tied kinks, where a common shift changes no share."""
@@ -107,64 +107,64 @@ class Model:
 
     def makes_zeros(self) -> Array:
         """True for the kinks that lie where a variable is zero."""
-        sites = self.outline.kinks.values()
+        sites = self.kind.kinks.values()
         return jnp.concatenate([jnp.full(own.size, own.makes_zeros) for own in sites])
 
     def _by_site(self, function: Callable[..., Array], *arrays: Array) -> Array:
-        sites = self.outline.kinks.values()
+        sites = self.kind.kinks.values()
         if not any(own.total for own in sites):
             return arrays[0]
         parts = map(function, sites, *map(self._split, arrays))
         return lax.concatenate([*parts], arrays[0].ndim - 1)
 
     def _split(self, array: Array) -> list[Array]:
-        sizes = [own.size for own in self.outline.kinks.values()]
+        sizes = [own.size for own in self.kind.kinks.values()]
         return [*lax.split(array, sizes, array.ndim - 1)] if len(sizes) > 1 else [array]
 
-    def _taps(self) -> list[Array]:
+    def _offsets(self) -> list[Array]:
         """Zeros that are added to the sites' outputs. The gradient in them is the weights."""
-        shapes = (own.shape[: -1 if own.total else None] for own in self.outline.kinks.values())
+        shapes = (own.shape[: -1 if own.total else None] for own in self.kind.kinks.values())
         return [jnp.zeros(shape, self.like.dtype) for shape in shapes]
 
     def _look(self, point: Array, shares: Array) -> tuple[Seen, Array]:
         differentiated = jax.value_and_grad(self._run, (0, 1, 2), has_aux=True)
-        (height, senses), (gradient, both, weights) = differentiated(
-            point, tuple(shares), self._taps()
+        (value, senses), (gradient, both, weights) = differentiated(
+            point, tuple(shares), self._offsets()
         )
         signs = [
             jnp.all(jnp.sign(w) * sense >= 0) for w, sense in zip(weights, senses, strict=True)
         ]
-        return Seen(height, gradient, both[0] - both[1]), jnp.all(jnp.stack(signs))
+        return Seen(value, gradient, both[0] - both[1]), jnp.all(jnp.stack(signs))
 
     def _run(
         self,
         point: Array,
         shares: tuple[Array, ...],
-        taps: list[Array],
+        offsets: list[Array],
         exact: list[Array] | None = None,
     ) -> tuple[Array, list[Array]]:
-        reading, kinks = self.outline.reading, self.outline.kinks
+        reading, kinks = self.kind.reading, self.kind.kinks
 
         def visit(_: int, node: Node, read: Read, given: Any) -> tuple[Any, Any]:
             if node in kinks:
                 output, sense = _held(node, reading.sites[node], read, *given)
                 return [output], sense
-            if same := outline.above_idle_floor(reading, node):
+            if same := problem_class.above_idle_floor(reading, node):
                 return [read(same)], ()
             return node.apply(*map(read, node.inputs)), ()
 
         given: dict[Node, tuple[Array, ...]] = {
-            node: (share.reshape(own.shape), rest.reshape(own.shape), tap)
-            for (node, own), share, rest, tap in zip(
-                kinks.items(), *map(self._split, shares), taps, strict=True
+            node: (share.reshape(own.shape), rest.reshape(own.shape), offset)
+            for (node, own), share, rest, offset in zip(
+                kinks.items(), *map(self._split, shares), offsets, strict=True
             )
         }
         for (node, own), is_exact in zip(kinks.items(), exact or (), strict=False):
             given[node] += (is_exact.reshape(own.shape),)
-        visitor = walk.Visitor(visit, is_exact=False, absent=lambda _, zeros: zeros)
+        visitor = walk.Visitor(visit, is_exact=False)
         inputs = self.relaxation.inputs((point.reshape(self.like.shape),))
-        height, senses = walk.run(reading, visitor, inputs, [*map(given.get, reading.sites)])
-        return height, [
+        value, senses = walk.run(reading, visitor, inputs, [*map(given.get, reading.sites)])
+        return value, [
             own for node, own in zip(reading.sites, senses, strict=True) if node in kinks
         ]
 
@@ -175,14 +175,14 @@ def _held(
     read: Read,
     share: Array,
     rest: Array,
-    tap: Array,
+    offset: Array,
     is_exact: Array | None = None,
 ) -> tuple[Array, Array]:
     """A site's output at fixed shares, and the sign of the weight that would make it convex."""
     shape, dtype = node.outputs[0].aval.shape, node.outputs[0].aval.dtype
-    sense, (share, rest, tap) = (
-        jnp.ones_like(tap),
-        (own.astype(dtype) for own in (share, rest, tap)),
+    sense, (share, rest, offset) = (
+        jnp.ones_like(offset),
+        (own.astype(dtype) for own in (share, rest, offset)),
     )
 
     def shares(is_picked: Callable[[], Array]) -> tuple[Array, Array]:
@@ -201,13 +201,13 @@ def _held(
         else:
             sense *= site.picks
         share, rest = shares(lambda: sense.astype(dtype) * (first - second) > 0)
-        return (share * first + rest * second + tap).reshape(shape), sense
+        return (share * first + rest * second + offset).reshape(shape), sense
     if not isinstance(site.set, Simplex):
         inputs = read(site.needs[0]).ravel()
         share, rest = shares(lambda: inputs > 0)
-        return ((share - rest) * inputs + tap).reshape(shape), sense
+        return ((share - rest) * inputs + offset).reshape(shape), sense
 
-    inner, axes = outline.under_absolute(site), site.set.axes
+    inner, axes = problem_class.under_absolute(site), site.set.axes
     values = site.sign * read(inner or site.needs[0])
     kept = [1 if axis in axes else length for axis, length in enumerate(values.shape)]
     values = jnp.moveaxis(values, axes, range(-len(axes), 0)).reshape(math.prod(kept), -1)
@@ -215,4 +215,4 @@ def _held(
         values = lax.concatenate([values, -values], 1)
     count = site.set.count
     share, _ = shares(lambda: jnp.argsort(jnp.argsort(-values, 1), 1) < count)
-    return site.finish((jnp.sum(share * values, 1) + tap).reshape(kept)), sense
+    return site.finish((jnp.sum(share * values, 1) + offset).reshape(kept)), sense

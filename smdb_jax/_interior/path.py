@@ -53,7 +53,7 @@ class Path:
 
     def parts(self, array: Array) -> tuple[Array, Array]:
         """The columns of the kinks, and those of the bounds."""
-        return array[..., : self.model.outline.size], array[..., self.model.outline.size :]
+        return array[..., : self.model.kind.size], array[..., self.model.kind.size :]
 
     @property
     def is_bound(self) -> Array:
@@ -71,7 +71,7 @@ class Path:
         gain = times(jnp.abs(inputs), shares[0])
         if curvature is not None:
             gain += times(seen.gradient, divide(seen.gradient, jnp.diagonal(curvature)))
-        gain = jnp.where(gain > 0, gain, jnp.where(seen.height != 0, jnp.abs(seen.height), 1))
+        gain = jnp.where(gain > 0, gain, jnp.where(seen.value != 0, jnp.abs(seen.value), 1))
         product = gain / len(inputs)
         slacks = product / shares + jnp.maximum(-_signs(point) * inputs[None], 0)
         if self.box is None:
@@ -84,17 +84,24 @@ class Path:
         forces = jnp.where(self.is_bound, product / rooms, 0)
         return Iterate(point, _joined(shares, forces), _joined(slacks, rooms))
 
+    def without_absent_bounds(self, iterate: Iterate) -> Iterate:
+        """With no force on a bound that is not there. A state without a checksum may have one."""
+        if self.box is None:
+            return iterate
+        shares, forces = self.parts(iterate.forces)
+        return iterate._replace(forces=_joined(shares, jnp.where(self.is_bound, forces, 0)))
+
     def with_bounds(self, iterate: Iterate, seen: Seen) -> Seen:
         """The Lagrangian of the kinks and the bounds together."""
         if self.box is None:
             return seen
         forces = self.parts(iterate.forces)[1]
         return seen._replace(
-            height=seen.height - Iterate(iterate.point, forces, self.rooms(iterate.point)).gap,
+            value=seen.value - Iterate(iterate.point, forces, self.rooms(iterate.point)).gap,
             gradient=seen.gradient - forces[0] + forces[1],
         )
 
-    def stiffness(self, iterate: Iterate) -> tuple[Array, Array]:
+    def barrier_weights(self, iterate: Iterate) -> tuple[Array, Array]:
         """The curvature that the barrier gives each kink, and each variable."""
         (shares, forces), (slacks, rooms) = map(self.parts, iterate[1:])
         of_kinks = 1 / (slacks[0] / shares[0] + slacks[1] / shares[1])
@@ -103,15 +110,15 @@ class Path:
         return of_kinks, forces[0] / rooms[0] + forces[1] / rooms[1]
 
     def move(
-        self, iterate: Iterate, seen: Seen, stiffness: Array, slopes: Array, factor: Factor
+        self, iterate: Iterate, seen: Seen, barrier_weights: Array, slopes: Array, factor: Factor
     ) -> Move:
-        """`seen` has the bounds in it, and `slopes` are centred by the `stiffness`."""
+        """`seen` has the bounds in it, and `slopes` are centred by the `barrier_weights`."""
         (shares, forces), (slacks, rooms) = map(self.parts, iterate[1:])
         signs, products = _signs(iterate.point), iterate.forces * iterate.slacks
         gap = iterate.gap
         pairs: Array | int = shares.size
         limit = _MENDED * (slacks[0] + slacks[1])
-        drift = self.model.centred(seen.inputs + slacks[0] - slacks[1], stiffness)
+        drift = self.model.centred(seen.inputs + slacks[0] - slacks[1], barrier_weights)
         drift = jnp.clip(drift, -limit, limit)
         if self.box is not None:
             pairs += jnp.sum(self.is_bound, dtype=gap.dtype)
@@ -123,14 +130,14 @@ class Path:
             """Newton's, for these changes of the products."""
             of_kinks, of_bounds = self.parts(changes)
             shifts = of_kinks / shares
-            pull = self.model.centred(drift + shifts[0] - shifts[1], stiffness)
-            right = -seen.gradient - times(slopes, stiffness * pull)
+            pull = self.model.centred(drift + shifts[0] - shifts[1], barrier_weights)
+            right = -seen.gradient - times(slopes, barrier_weights * pull)
             if self.box is not None:
                 push = jnp.where(self.is_bound, (of_bounds - forces * shortfall) / rooms, 0)
                 right += push[0] - push[1]
             step = factor.solve(right)
-            turn = stiffness * (times(step, slopes) + pull)
-            turn = signs * self.model.balanced(turn, shares[0], stiffness)[None]
+            turn = barrier_weights * (times(step, slopes) + pull)
+            turn = signs * self.model.balanced(turn, shares[0], barrier_weights)[None]
             found = Iterate(step, turn, shifts - slacks / shares * turn)
             if self.box is None:
                 return found
@@ -149,7 +156,7 @@ class Path:
             found = direction(aim - products)
             rates = jnp.stack([found.slacks / iterate.slacks, divide(found.forces, iterate.forces)])
             # With a curvature, a step in x changes the gradient that the forces must balance.
-            fall = -jnp.min(rates, None if self.model.outline.is_quadratic else (1, 2))
+            fall = -jnp.min(rates, None if self.model.kind.is_quadratic else (1, 2))
             kept = 1 - jnp.clip(left, *_MARGINS)
             move = Move(found, jnp.broadcast_to(kept / jnp.maximum(fall, kept), 2))
             return move, advanced(iterate, move).gap / gap, turns + 1

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import PartitionSpec, reshard
 
+from smdb_jax._core.control import gathered
 from smdb_jax._minibatch.arithmetic import fade, share_of, square
 
 METRIC_MEMORY = 0.99  # of both P and D; a hundred batches average out their noise
@@ -42,7 +42,7 @@ def track_directions(
             overlap = jnp.sum(jnp.expand_dims(_unit(old), others).conj() * slope, axis)
             image = jnp.sum(slope * jnp.expand_dims(overlap, axis).conj(), others)
             total = jnp.sum(square(slope))
-            image = _replicate(image) / jnp.where(total > 0, total, 1).astype(slope.dtype)
+            image = gathered(image) / jnp.where(total > 0, total, 1).astype(slope.dtype)
             new = fade(old, image, METRIC_MEMORY)
             pieces.append(new.astype(directions.dtype))
 
@@ -76,11 +76,3 @@ def _unit(vector: jax.Array) -> jax.Array:
     ramp = jnp.linspace(1, 2, vector.size, dtype=vector.dtype)
     vector = jnp.where(jnp.sum(square(vector)) > 0, vector, ramp)
     return vector / jnp.sqrt(jnp.sum(square(vector))).astype(vector.dtype)
-
-
-def _replicate(vector: jax.Array) -> jax.Array:
-    """Drop explicit mesh axes, so that the directions of all leaves fit in one array."""
-    sharding = jax.typeof(vector).sharding
-    if all(axis is None for axis in sharding.spec):
-        return vector
-    return reshard(vector, sharding.update(spec=PartitionSpec()))

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from smdb_jax._minibatch.arithmetic import cosine, dot, fade, like, share_of, square, times, widen
 from smdb_jax._minibatch.damping import METRIC_MEMORY, Damper, damp, track_directions
@@ -107,7 +108,7 @@ def conclude(
     change = [new - old for new, old in zip(slopes, proposal.subgradient, strict=True)]
     damped_change = damp(proposal.dampers, change)
     correction = times(proposal.diagonal, damped_change)
-    stiffness = dot(damped_change, correction, dtype)
+    squared_change = dot(damped_change, correction, dtype)
 
     # The error of each end's cut at the other end. A negative one marks a concave stretch, where
     # the cut is no more to be trusted, so only the size counts.
@@ -120,7 +121,7 @@ def conclude(
     level = proposal.state.level / (1 - LEVEL_MEMORY**num_batches)
     is_serious = (
         proposal.is_finite
-        & jnp.isfinite(error + stiffness)
+        & jnp.isfinite(error + squared_change)
         & ((error <= NULL_ERROR * level) | (state.trust <= MIN_TRUST))
     )
     # Errors grow with the square of the step while it crosses many small kinks.
@@ -132,7 +133,7 @@ def conclude(
 
     # The proximal step on two cuts: the aggregate, and the aggregate plus `change` with the trial
     # cut's error. Batch noise that is the same at both points cancels in `change`.
-    weight = share_of(bend - error_at_start, stiffness)
+    weight = share_of(bend - error_at_start, squared_change)
     trial = jax.tree.leaves(proposal.trial)
     displacement = [
         jnp.where(is_serious, s - weight.astype(s.dtype) * c, 0).astype(y.dtype)
@@ -149,9 +150,11 @@ def conclude(
         trust=jnp.clip(trust, MIN_TRUST, ceiling),
         aggregate=like(state.aggregate, aggregate),
     )
-    skipped = state._replace(num_skipped=_increment(state.num_skipped))
+    skipped = state._replace(num_skipped=optax.safe_increment(state.num_skipped))
     chosen = jax.tree.map(functools.partial(jnp.where, proposal.is_finite), advanced, skipped)
-    return like(proposal.trial, displacement), chosen._replace(count=_increment(state.count))
+    return like(proposal.trial, displacement), chosen._replace(
+        count=optax.safe_increment(state.count)
+    )
 
 
 def _fit_diagonal(squares: list[jax.Array], length: jax.Array) -> list[jax.Array]:
@@ -174,8 +177,3 @@ def _gain(before: jax.Array, after: jax.Array) -> jax.Array:
 def _as_leaves(subgradient: Any, state: MinibatchState) -> list[jax.Array]:
     pairs = zip(jax.tree.leaves(subgradient), jax.tree.leaves(state.aggregate), strict=True)
     return [leaf.astype(model.dtype) for leaf, model in pairs]
-
-
-def _increment(count: jax.Array) -> jax.Array:
-    # Stopping short of overflow keeps the weights of the fading means positive.
-    return jnp.minimum(count, jnp.iinfo(count.dtype).max - 1) + 1

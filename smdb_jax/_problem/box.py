@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from smdb_jax._core import vectors
-from smdb_jax._core.contract import Options
+from smdb_jax._core.contract import Solver
 from smdb_jax._core.setting import Setting, default_tol
 from smdb_jax._problem.checks import is_traced
 from smdb_jax._problem.layout import Layout
@@ -15,7 +15,7 @@ from smdb_jax._problem.layout import Layout
 Sides = tuple[list[Any], list[Any]]  # a lower and an upper bound for each leaf
 
 
-def check_supported(bounds: Any, method: Options | None) -> None:
+def check_supported(bounds: Any, method: Solver | None) -> None:
     if bounds is not None and method is not None and not method._takes_bounds:
         raise ValueError(
             f"The method {method._name!r} cannot take `bounds`. "
@@ -93,9 +93,9 @@ def _side(side: Any, x0: Any, default: float) -> list[Any]:
         try:
             found = structure.flatten_up_to(side)
         except (TypeError, ValueError):  # one bound may stand for a whole subtree
-            outline: Any
-            found, outline = jax.tree.flatten(side, is_leaf=lambda node: node is None)
-            covered = zip(found, outline.flatten_up_to(x0), strict=True)
+            prefix: Any
+            found, prefix = jax.tree.flatten(side, is_leaf=lambda node: node is None)
+            covered = zip(found, prefix.flatten_up_to(x0), strict=True)
             found = [bound for bound, subtree in covered for _ in jax.tree.leaves(subtree)]
         return [as_side(bound, default) for bound in found]
     except (TypeError, ValueError) as error:

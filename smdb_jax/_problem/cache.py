@@ -41,8 +41,8 @@ def share(objective: Objective, rules: Sequence[Print] = ()) -> Objective:
     if Holds.TRACERS in holds:
         return objective
     shelf = _fleeting if holds else _objectives
-    outline = (jax.tree.structure(objective.output), objective.variables, objective.refusal)
-    key = (program, *outline, *(rule.key for rule in rules))
+    signature = (jax.tree.structure(objective.output), objective.variables, objective.refusal)
+    key = (program, *signature, *(rule.key for rule in rules))
     with _lock:
         try:
             found = shelf.pop(key, objective)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smdb_jax._core.contract import METHODS, Options
+from smdb_jax._core.contract import METHODS, Solver
 from smdb_jax._stored import migrations
 
 _MOST_COUNTED = 2**30
@@ -19,9 +19,9 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def as_method(method: str | Options) -> Options | None:
+def as_method(method: str | Solver) -> Solver | None:
     """The options object, or None for "auto"."""
-    if isinstance(method, Options):
+    if isinstance(method, Solver):
         return method
     if isinstance(method, str) and method.lower() == "auto":
         return None
@@ -50,6 +50,20 @@ def check_size(name: str, number: Any, example: str) -> None:
         raise TypeError(f"`{name}` must be a real number, not {number!r}. Try {example}.")
     if not 0 <= float(number) < math.inf:
         raise ValueError(f"`{name}` must be finite and not negative, not {number}. Try {example}.")
+
+
+def check_count(name: str, value: Any, lowest: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < lowest:
+        raise ValueError(f"`{name}` must be an integer of at least {lowest}, not {value!r}.")
+
+
+def check_between(
+    name: str, value: Any, low: float, high: float, *, may_be_low: bool = False
+) -> None:
+    is_real = isinstance(value, numbers.Real)
+    if not (is_real and (low < float(value) < high or (may_be_low and value == low))):
+        interval = f"{'[' if may_be_low else '('}{low}, {high})"
+        raise ValueError(f"`{name}` must be a Python number in {interval}, not {value!r}.")
 
 
 def check_tol(tol: Any) -> None:

@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smdb_jax._constraints import penalty
-from smdb_jax._constraints.penalty import Rows, Weights
-from smdb_jax._problem import box, tracing
+from smdb_jax._problem import box, penalty, tracing
 from smdb_jax._problem.checks import is_traced
 from smdb_jax._problem.layout import Layout
+from smdb_jax._problem.penalty import Rows, Weights
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -103,11 +102,11 @@ def trace(
     def rows(x: Any, *args: Any) -> list[Rows]:
         return [_rows(own, number, x, args) for number, own in enumerate(constraints)]
 
-    def outline(x: Any, *args: Any) -> tuple[Array, Any]:
+    def values(x: Any, *args: Any) -> tuple[Array, Any]:
         value = jax.lax.stop_gradient(parts(x, *args)[0])
         return value, [own.values for own in rows(x, *args)]
 
-    output = tracing.outline(outline, x0, args)
+    output = tracing.output_shapes(values, x0, args)
     dtype = Layout.of(x0, output[0].dtype).dtype
     blocks = tuple(np.zeros(own.shape, dtype) for own in output[1])
     fields: Any = (dtype.type(1), np.False_, dtype.type(1), dtype.type(np.inf), blocks, blocks)

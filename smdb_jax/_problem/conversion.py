@@ -61,20 +61,21 @@ def convert(trace: Trace, extra: int, is_forward: bool) -> tuple[Objective, list
     program = jaxprs.with_inputs(jaxpr, [*jaxpr.constvars, *jaxpr.invars])
     tracked = [i for i, own in enumerate(given) if is_traced(own) and replay.is_inexact(own)]
     tracked = sorted({*tracked, *(needed := _last_floats(given, extra))})
-    outline, jits = fingerprint.by_identity(program)
-    key = outline and (outline, jax.tree.structure((trace.x, trace.output)), is_forward, *tracked)
+    quick_key, jits = fingerprint.by_identity(program)
+    key = quick_key and (
+        quick_key,
+        jax.tree.structure((trace.x, trace.output)),
+        is_forward,
+        *tracked,
+    )
     if (found := cache.recall(key)) is None:
         found = _anew(trace, program, given, (tracked, needed), is_forward)
         if found is None:
             # A rule that refers to an argument can only be applied in the trace that made it.
             try:
+                last = _last_floats(trace.arrays, extra)
                 found = _applied(
-                    trace,
-                    trace.function,
-                    trace.arrays,
-                    _last_floats(trace.arrays, extra),
-                    is_forward,
-                    _CLOSED_OVER,
+                    trace, trace.function, trace.arrays, last, is_forward, _CLOSED_OVER
                 )
             except Exception as error:
                 raise Irreversible from error

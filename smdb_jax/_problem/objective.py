@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 
 from smdb_jax._core.control import varying_axes
-from smdb_jax._interior import outline
-from smdb_jax._interior.outline import Outline
+from smdb_jax._problem import fingerprint
+from smdb_jax._problem.fingerprint import Holds
 from smdb_jax._program import relaxation
 from smdb_jax._program.reading import Reading
 
@@ -27,11 +27,18 @@ class Objective:
     output: Any  # the shapes of (value, aux, gradient or None)
     variables: int  # the number of leaves of x
     refusal: str = ""  # why the value cannot be differentiated in the operands, if it cannot
-    # Under `jax.disable_jit`, the function itself: from the operands and x to the output.
+    # The function itself, as under `jax.disable_jit`: from the operands and x to the output.
     direct: Callable[[list[Any], Any], Any] | None = None
     programs: collections.OrderedDict[Any, Any] = dataclasses.field(
         default_factory=collections.OrderedDict, init=False
     )
+    facts: dict[Any, Any] = dataclasses.field(default_factory=dict, init=False)
+
+    def derived(self, function: Callable[..., Any], *static: Any) -> Any:
+        """`function(*static)`, computed once. It is for what follows from the program's text."""
+        if (function, *static) not in self.facts:
+            self.facts[(function, *static)] = function(*static)
+        return self.facts[(function, *static)]
 
     def compiled(self, function: Callable[..., Any], *static: Any, **options: Any) -> Any:
         """`function(*static, ...)`, jitted, and kept only as long as the objective."""
@@ -57,16 +64,16 @@ class Objective:
         return self.output[2] is not None
 
     @functools.cached_property
+    def is_opaque(self) -> bool:
+        """Whether it may read data that are not among its operands, as a callback does."""
+        return self.jaxpr is None or Holds.OBJECTS in fingerprint.of_program(self.jaxpr).holds
+
+    @functools.cached_property
     def reading(self) -> Reading | None:
         """The kinks of the program, or None if it cannot be read."""
         if self.has_gradient or self.jaxpr is None:  # a given gradient is for f as written
             return None
         return relaxation.try_reading(self.jaxpr, self.variables)
-
-    @functools.cached_property
-    def outline(self) -> Outline | None:
-        """None unless the program is a quadratic plus kinks of affine functions."""
-        return None if self.reading is None else outline.read(self.reading)
 
     @functools.cached_property
     def obstacle(self) -> str | None:

@@ -83,7 +83,7 @@ def check_callable(fun: Any, name: str) -> None:
         raise TypeError(f"`{name}` must be a function of the variables, not {type(fun).__name__}.")
 
 
-def outline(fun: Callable[..., Any], x0: Any, args: tuple[Any, ...]) -> Any:
+def output_shapes(fun: Callable[..., Any], x0: Any, args: tuple[Any, ...]) -> Any:
     """The shapes of what `fun` returns."""
     for arguments in (given := Arguments.of(args)).ever_more_static():
         try:

@@ -1,4 +1,4 @@
-"""One site, rounded off: the maximum of p . z - width / 2 |p - multiplier|^2 over its set."""
+"""One site, smoothed: the maximum of p . z - mu / 2 |p - multiplier|^2 over its set."""
 
 from typing import Any, NamedTuple
 
@@ -16,18 +16,18 @@ _TILT = 1e-2  # of a first multiplier, off its centre, so that a symmetric saddl
 
 
 class Given(NamedTuple):
-    """What a site is rounded with."""
+    """What a site is smoothed with."""
 
     multiplier: Parts  # lambda
-    tap: Array  # zeros added to the output; the gradient in them is each kink's weight in f
-    gauge: Parts | None = None  # likewise for each multiplier, times the width; see `saddle.py`
+    offset: Array  # zeros added to the output; the gradient in them is each kink's weight in f
+    shift: Parts | None = None  # likewise for each multiplier, times mu; see `saddle.py`
 
 
 class Found(NamedTuple):
     """What a site reports. Most fields have one entry for each kink."""
 
     multiplier: Parts  # p
-    move: Array  # width / 2 |p - lambda|^2
+    move: Array  # mu / 2 |p - lambda|^2
     size: Array  # the scale of p . z
     mass: Array  # the scale of |p - lambda|^2
     usage: Array  # one number: the largest share of its set that a multiplier uses
@@ -56,47 +56,46 @@ def look(site: Site, read: Read) -> Seen:
     return Seen(start, own.spread(z), surprises)
 
 
-def round_off(
-    site: Site, read: Read, given: Given, width: Array, sense: Array, is_curved: bool
+def smooth(
+    site: Site, read: Read, given: Given, smoothing: Array, sense: Array, is_curved: bool
 ) -> tuple[Array, Found]:
     """The site's output. Its gradient is right, and if `is_curved` it has Newton's curvature too.
 
-    With a gauge it has its true curvature, in the multiplier too.
+    With a `shift` it has its true curvature, in the multiplier too.
     `sense` is 1 while a `where` counts as a maximum, -1 as a minimum, and 0 as neither.
     """
     own, z = kinks(site, read)
-    width = width.astype(z[0].dtype)
-    sign = sign_of(site, sense, width.dtype)
+    smoothing = smoothing.astype(z[0].dtype)
+    sign = sign_of(site, sense, smoothing.dtype)
     fixed, old = lax.stop_gradient((z, given.multiplier))
-    p, form = own.project(old, vectors.each(lambda v: sign * v, fixed), width)
-    shift = vectors.subtract(p, given.multiplier)
-    move = width / 2 * own.dot(shift, shift) * sign**2
+    p, form = own.project(old, vectors.each(lambda v: sign * v, fixed), smoothing)
+    step = vectors.subtract(p, given.multiplier)
+    move = smoothing / 2 * own.dot(step, step) * sign**2
     mass = jnp.zeros_like(move) + own.mass(given.multiplier)
-    found = Found(
-        p,
-        move,
-        jnp.sqrt(mass) * own.spread(fixed),
-        mass,
-        jnp.max(jnp.asarray(own.usage(p), move.dtype)),
-    )
+    usage = jnp.max(jnp.asarray(own.usage(p), move.dtype))
+    found = Found(p, move, jnp.sqrt(mass) * own.spread(fixed), mass, usage)
 
     z = vectors.each(lambda v: jnp.where(v == -jnp.inf, 0, v), z)  # a masked entry
-    rounding = given.tap - sign * move
+    correction = given.offset - sign * move
     change = vectors.subtract(z, lax.stop_gradient(z))
-    if given.gauge is not None:
-        change = vectors.add_scaled(change, sign * width, vectors.subtract(given.multiplier, old))
-        rounding += sign * (form(change, sharp) / (2 * width) + width * own.total(given.gauge))
+    if given.shift is not None:
+        change = vectors.add_scaled(
+            change, sign * smoothing, vectors.subtract(given.multiplier, old)
+        )
+        correction += sign * (
+            form(change, sharp) / (2 * smoothing) + smoothing * own.total(given.shift)
+        )
     elif is_curved:
-        rounding += sign * form(change, fading) / (2 * width)
+        correction += sign * form(change, fading) / (2 * smoothing)
     if not isinstance(site, Pair):
-        return site.finish(own.dot(p, z) + rounding), found
+        return site.finish(own.dot(p, z) + correction), found
 
     first, second = site.options(read)
     is_kink = jnp.isfinite(first - second) & (sign != 0)
     picks_first = site.picks(read) if callable(site.picks) else sign * first >= sign * second
     plain = jnp.where(picks_first, first, second)
     first, second = (jnp.where(is_kink, option, 0) for option in (first, second))
-    return jnp.where(is_kink, p[0] * first + (1 - p[0]) * second + rounding, plain), found
+    return jnp.where(is_kink, p[0] * first + (1 - p[0]) * second + correction, plain), found
 
 
 def sign_of(site: Site, sense: Array, dtype: Any) -> Array | int:

@@ -7,7 +7,7 @@ divided. Only `scan`, `cond` and `checkpoint` keep blocks of their own.
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.extend.core
@@ -70,11 +70,13 @@ def build(jaxpr: Any, moving: Sequence[bool]) -> Block:
     return Block(inputs, builder.nodes, builder.inline(jaxpr, constants, inputs))
 
 
-def all_nodes(blocks: Sequence[Block]) -> Iterator[Node]:
-    for block in blocks:
-        for node in block.nodes:
-            yield node
-            yield from all_nodes(node.blocks)
+def all_nodes(blocks: Sequence[Block], turns: tuple[int, ...] = ()) -> dict[Node, tuple[int, ...]]:
+    """In the order of the program, each with the lengths of the scans around it."""
+    found: dict[Node, tuple[int, ...]] = {}
+    for node in (node for block in blocks for node in block.nodes):
+        own = (node.params["length"],) if node.name == "scan" else ()
+        found |= {node: turns} | all_nodes(node.blocks, turns + own)
+    return found
 
 
 def number(value: Value) -> Any:

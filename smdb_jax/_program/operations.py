@@ -76,7 +76,7 @@ def is_smooth(node: Node) -> bool:
 
 
 def is_fragile(node: Node, position: int) -> bool:
-    """Whether this input has a narrow domain, which a rounded kink could leave."""
+    """Whether this input has a narrow domain, which a smoothed kink could leave."""
     if node.name == "div":
         return position == 1
     power = norms.power(node)
@@ -88,7 +88,7 @@ def is_fragile(node: Node, position: int) -> bool:
 
 
 def keeps_sign(node: Node) -> bool:
-    """Whether the output is never negative, whatever rounding does to the inputs."""
+    """Whether the output is never negative, whatever smoothing does to the inputs."""
     return node.name in _POSITIVE or norms.power(node) == 2
 
 

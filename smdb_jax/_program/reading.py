@@ -6,12 +6,14 @@ The graph is read from its output backwards, so that each value is met with all 
 import collections
 import dataclasses
 import enum
+import functools
+import operator
 from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
 
-from smdb_jax._program import choices, graph, jaxprs, norms, operations, ranks, twins
+from smdb_jax._program import choices, coincident, graph, jaxprs, norms, operations, ranks
 from smdb_jax._program.graph import Block, Node, Unreadable, Value
 from smdb_jax._program.sites import Pair, Shortcut, Site
 
@@ -40,7 +42,7 @@ class _Verdict:
 @dataclasses.dataclass(frozen=True, eq=False)
 class Reading:
     block: Block
-    needed: frozenset[Node]  # to compute the rounded function
+    needed: frozenset[Node]  # to compute the smoothed function
     sites: dict[Node, Site]  # in the order of the program
     shortcuts: dict[Node, Value]
     bent: frozenset[Node]  # the sites that do not enter f linearly
@@ -68,7 +70,7 @@ def read(jaxpr: Any, variables: int) -> Reading:
     block = graph.build(jaxpr, [False] * fixed + [True] * variables)
     block = block._replace(outputs=block.outputs[:1])
     norms.lift_floors(block)
-    twins.merge(block)
+    coincident.merge(block)
     verdicts, _ = _read_block(block, [_PLAIN])
     found = {node: verdicts[node].site for node in graph.all_nodes([block]) if node in verdicts}
     sites = {n: site for n, site in found.items() if site and not isinstance(site, Shortcut)}
@@ -162,7 +164,4 @@ def _is_zero_at_kink(node: Node) -> bool:
 
 
 def _union(uses: Sequence[_Use]) -> _Use:
-    whole = _Use.NONE
-    for use in uses:
-        whole |= use
-    return whole
+    return functools.reduce(operator.or_, uses, _Use.NONE)

@@ -1,7 +1,9 @@
-"""F: the user's f with every kink rounded off around its multiplier."""
+"""F: the user's f with every kink smoothed around its multiplier."""
 
 import dataclasses
 import functools
+import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -20,11 +22,11 @@ from smdb_jax._stored import records
 
 
 @records.stored
-class Rounding(NamedTuple):
+class Smoothing(NamedTuple):
     """The parameters of F. Each field has one entry for each site."""
 
     multipliers: tuple[Parts, ...]  # lambda
-    widths: Array  # mu
+    parameters: Array  # mu
     surprises: Array  # whether a `where` has ever picked the smaller, and ever the larger
 
     @property
@@ -34,7 +36,7 @@ class Rounding(NamedTuple):
 
 
 class Evaluation(NamedTuple):
-    height: Array  # F
+    smoothed: Array  # F
     gradient: Vector
     multipliers: tuple[Parts, ...]  # p
     surprises: Array
@@ -50,19 +52,19 @@ class Relaxation:
     reading: Reading
     inputs: Callable[[Vector], Sequence[Any]]  # of the program, at a point
 
-    def first_rounding(self, point: Vector) -> Rounding:
-        """Widths so small that F is f, and multipliers in the middle of their sets."""
+    def first_smoothing(self, point: Vector) -> Smoothing:
+        """Parameters so small that F is f, and multipliers in the middle of their sets."""
         seen, dtype = self._look(point), _dtype(point)
         sizes = _stack([jnp.max(site.size, initial=0) for site in seen], dtype)
         is_sized = (sizes > 0) & jnp.isfinite(sizes)
-        widths = jnp.where(is_sized, sizes * float(jnp.finfo(dtype).eps) ** 0.5, 1)
-        return Rounding(tuple(site.multiplier for site in seen), widths, _surprises(seen))
+        parameters = jnp.where(is_sized, sizes * float(jnp.finfo(dtype).eps) ** 0.5, 1)
+        return Smoothing(tuple(site.multiplier for site in seen), parameters, _surprises(seen))
 
-    def evaluate(self, point: Vector, rounding: Rounding) -> Evaluation:
+    def evaluate(self, point: Vector, smoothing: Smoothing) -> Evaluation:
         seen, dtype = self._look(point), _dtype(point)
-        taps = [jnp.zeros_like(site.size) for site in seen]
+        offsets = [jnp.zeros_like(site.size) for site in seen]
         differentiated = jax.value_and_grad(self._run, (0, 1), has_aux=True)
-        (height, found), (gradient, weights) = differentiated(point, taps, rounding)
+        (smoothed, found), (gradient, weights) = differentiated(point, offsets, smoothing)
 
         def weighted(field: str) -> Array:
             pairs = zip(weights, found, strict=True)
@@ -72,35 +74,32 @@ class Relaxation:
         usages = _stack([jnp.max(site.usage) for site in found], dtype)
         moves, sizes, masses = map(weighted, ("move", "size", "mass"))
         return Evaluation(
-            height, gradient, multipliers, _surprises(seen), moves, sizes, masses, usages
+            smoothed, gradient, multipliers, _surprises(seen), moves, sizes, masses, usages
         )
 
-    def height(self, point: Vector, rounding: Rounding) -> Array:
-        return self._run(point, self._taps(point), rounding)[0]
+    def value(self, point: Vector, smoothing: Smoothing) -> Array:
+        return self._run(point, self._offsets(point), smoothing)[0]
 
-    def saddle(self, point: Vector, rounding: Rounding, gauges: Sequence[Parts]) -> Array:
+    def saddle(self, point: Vector, smoothing: Smoothing, shifts: Sequence[Parts]) -> Array:
         """F, with its true second derivatives in x and the multipliers."""
-        return self._run(point, self._taps(point), rounding, gauges=gauges)[0]
+        return self._run(point, self._offsets(point), smoothing, shifts=shifts)[0]
 
-    def curvature(self, point: Vector, rounding: Rounding) -> Callable[[Vector], Vector]:
+    def curvature(self, point: Vector, smoothing: Smoothing) -> Callable[[Vector], Vector]:
         """The product with the Hessian of F."""
-        taps = self._taps(point)
-        gradient = jax.grad(lambda x: self._run(x, taps, rounding, is_curved=True)[0])
+        offsets = self._offsets(point)
+        gradient = jax.grad(lambda x: self._run(x, offsets, smoothing, is_curved=True)[0])
         return jax.linearize(gradient, point)[1]
 
     @property
     def largest_array(self) -> int:
         """About the most numbers that one product holds at once."""
+        nodes = graph.all_nodes([self.reading.block]).items()
+        sizes = (
+            math.prod((*turns, v.aval.size)) for n, turns in nodes for v in n.outputs if n.is_moving
+        )
+        return max([1, *sizes])
 
-        def largest(blocks: Sequence[graph.Block]) -> int:
-            nodes = [node for block in blocks for node in block.nodes if node.is_moving]
-            own = (value.aval.size for node in nodes for value in node.outputs)
-            inner = (largest(node.blocks) * node.params.get("length", 1) for node in nodes)
-            return max([1, *own, *inner])
-
-        return largest([self.reading.block])
-
-    def _taps(self, point: Vector) -> list[Array]:
+    def _offsets(self, point: Vector) -> list[Array]:
         return [jnp.zeros_like(site.size) for site in self._look(point)]
 
     def _look(self, point: Vector) -> list[Seen]:
@@ -110,32 +109,32 @@ class Relaxation:
             seen = envelope.look(self.reading.sites[node], read)
             return node.apply(*map(read, node.inputs)), seen
 
-        visitor = walk.Visitor(visit, is_exact=True, absent=lambda _, zeros: zeros)
+        visitor = walk.Visitor(visit, is_exact=True)
         nothing = [None] * len(self.reading.sites)
         return walk.run(self.reading, visitor, self.inputs(point), nothing)[1]
 
     def _run(
         self,
         point: Vector,
-        taps: list[Array],
-        rounding: Rounding,
+        offsets: list[Array],
+        smoothing: Smoothing,
         is_curved: bool = False,
-        gauges: Sequence[Parts] | None = None,
+        shifts: Sequence[Parts] | None = None,
     ) -> tuple[Array, list[Found]]:
-        senses = rounding.senses
+        senses = smoothing.senses
 
         def visit(number: int, node: Node, read: Read, given: Given) -> tuple[Any, Found]:
-            site, width = self.reading.sites[node], rounding.widths[number]
-            output, found = envelope.round_off(site, read, given, width, senses[number], is_curved)
+            site, parameter = self.reading.sites[node], smoothing.parameters[number]
+            output, found = envelope.smooth(site, read, given, parameter, senses[number], is_curved)
             return [output], found
 
         def absent(given: Given, zeros: Found) -> Found:
             return zeros._replace(multiplier=given.multiplier)
 
-        handouts = [*map(Given, rounding.multipliers, taps, *([gauges] if gauges else []))]
+        handouts = [*map(Given, smoothing.multipliers, offsets, shifts or itertools.repeat(None))]
         visitor = walk.Visitor(visit, is_exact=False, absent=absent)
-        height, found = walk.run(self.reading, visitor, self.inputs(point), handouts)
-        return height.astype(_dtype(point)), found
+        smoothed, found = walk.run(self.reading, visitor, self.inputs(point), handouts)
+        return smoothed.astype(_dtype(point)), found
 
 
 def try_reading(jaxpr: Any, variables: int) -> Reading | None:
@@ -143,7 +142,9 @@ def try_reading(jaxpr: Any, variables: int) -> Reading | None:
     try:
         found = read(jaxpr, variables)
         if found.unread:  # an operation that we do not know may have no second derivative
-            jax.eval_shape(functools.partial(_rehearse, found), *_types(found.block.inputs))
+            jax.eval_shape(
+                functools.partial(_rehearse, found), *map(graph.type_of, found.block.inputs)
+            )
     except Exception:  # also a jaxpr of a later JAX that we misread: the bundle needs none of this
         return None
     return found
@@ -153,13 +154,9 @@ def _rehearse(reading: Reading, *inputs: Array) -> Vector:
     moving = [value.is_moving for value in reading.block.inputs]
     fixed, point = inputs[: moving.index(True)], inputs[moving.index(True) :]
     relaxation = Relaxation(reading, lambda point: [*fixed, *point])
-    return jax.vmap(relaxation.curvature(point, relaxation.first_rounding(point)))(
+    return jax.vmap(relaxation.curvature(point, relaxation.first_smoothing(point)))(
         tuple(leaf[None] for leaf in point)
     )
-
-
-def _types(values: Sequence[graph.Value]) -> list[jax.ShapeDtypeStruct]:
-    return [graph.type_of(value) for value in values]
 
 
 def _dtype(point: Vector) -> Any:

@@ -28,8 +28,8 @@ class Set(abc.ABC):
         """The sum over the entries of each kink."""
 
     @abc.abstractmethod
-    def project(self, multiplier: Parts, z: Parts, width: Array) -> tuple[Parts, Form]:
-        """The point of the set that is nearest to multiplier + z / width."""
+    def project(self, multiplier: Parts, z: Parts, smoothing: Array) -> tuple[Parts, Form]:
+        """The point of the set that is nearest to multiplier + z / smoothing."""
 
     def centre(self, zeros: Parts) -> Parts:
         return zeros
@@ -72,8 +72,8 @@ class Interval(Set):
     def total(self, parts: Parts) -> Array:
         return parts[0]
 
-    def project(self, multiplier: Parts, z: Parts, width: Array) -> tuple[Parts, Form]:
-        v = multiplier[0] + z[0] / width
+    def project(self, multiplier: Parts, z: Parts, smoothing: Array) -> tuple[Parts, Form]:
+        v = multiplier[0] + z[0] / smoothing
         p = jnp.clip(v, self.low, 1)
         return (p,), lambda dz, fade: fade((v - p) * 2 / (1 - self.low)) * dz[0] ** 2
 
@@ -103,8 +103,8 @@ class Ball(Set):
     def usage(self, multiplier: Parts) -> Array:
         return self.spread(multiplier)
 
-    def project(self, multiplier: Parts, z: Parts, width: Array) -> tuple[Parts, Form]:
-        v = vectors.each(lambda old, part: old + part / width, multiplier, z)
+    def project(self, multiplier: Parts, z: Parts, smoothing: Array) -> tuple[Parts, Form]:
+        v = vectors.each(lambda old, part: old + part / smoothing, multiplier, z)
         length = jnp.sqrt(jnp.maximum(self.dot(v, v), 1))
         # The transpose of the sum takes each kink's length back to its entries.
         scatter = jax.vjp(self.collect, v)[1]
@@ -128,14 +128,14 @@ class Simplex(Set):
     def total(self, parts: Parts) -> Array:
         return jnp.sum(parts[0], self.axes, keepdims=True)
 
-    def project(self, multiplier: Parts, z: Parts, width: Array) -> tuple[Parts, Form]:
+    def project(self, multiplier: Parts, z: Parts, smoothing: Array) -> tuple[Parts, Form]:
         # Inputs are measured from those near the threshold, or the multiplier's digits are lost.
         if self.count == 1:
             origin = jnp.max(z[0], self.axes, keepdims=True)
         else:
-            weights = jnp.abs(multiplier[0] * (1 - multiplier[0])) + jnp.finfo(width.dtype).eps
+            weights = jnp.abs(multiplier[0] * (1 - multiplier[0])) + jnp.finfo(smoothing.dtype).eps
             origin = self._mean(z[0], weights)
-        excess = self.above_threshold(multiplier[0] + (z[0] - origin) / width)
+        excess = self.above_threshold(multiplier[0] + (z[0] - origin) / smoothing)
         p = jnp.clip(excess, 0, 1)
         return (p,), lambda dz, fade: self.form(excess, dz[0], fade)
 

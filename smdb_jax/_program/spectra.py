@@ -32,8 +32,8 @@ class _Matrices(Set):
 class Eigenvalues(_Matrices):
     """For a count of 1, the spectraplex."""
 
-    def project(self, multiplier: Parts, z: Parts, width: Array) -> tuple[Parts, Form]:
-        values, basis = jnp.linalg.eigh(multiplier[0] + z[0] / width)
+    def project(self, multiplier: Parts, z: Parts, smoothing: Array) -> tuple[Parts, Form]:
+        values, basis = jnp.linalg.eigh(multiplier[0] + z[0] / smoothing)
         excess = self._spectra.above_threshold(values)
 
         def form(dz: Parts, fade: Fade) -> Array:
@@ -54,8 +54,8 @@ class Eigenvalues(_Matrices):
 class SingularValues(_Matrices):
     """For all values, the spectral ball of the nuclear norm; for one, the nuclear ball."""
 
-    def project(self, multiplier: Parts, z: Parts, width: Array) -> tuple[Parts, Form]:
-        v = multiplier[0] + z[0] / width
+    def project(self, multiplier: Parts, z: Parts, smoothing: Array) -> tuple[Parts, Form]:
+        v = multiplier[0] + z[0] / smoothing
         left, values, right = jnp.linalg.svd(v, full_matrices=False)
         is_slack = self._spectra.total((jnp.minimum(values, 1),)) <= self.count
         excess = values

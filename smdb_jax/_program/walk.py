@@ -24,7 +24,7 @@ class Visitor(NamedTuple):
     visit: Callable[[int, Node, Read, Any], tuple[Any, Any]]
     is_exact: bool  # it runs the program as written, and ignores the shortcuts
     # The report of a site that did not run, from its handout and a report of zeros.
-    absent: Callable[[Any, Any], Any]
+    absent: Callable[[Any, Any], Any] = lambda _, zeros: zeros
 
 
 def run(

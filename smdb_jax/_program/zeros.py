@@ -4,7 +4,6 @@ A kink of `abs` or of a norm whose multiplier lies strictly inside its set has t
 that input is made of entries of x, scaled or picked out, those are zero.
 """
 
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -12,10 +11,11 @@ import jax.numpy as jnp
 
 from smdb_jax._core import probe, vectors
 from smdb_jax._core.vectors import Vector
-from smdb_jax._program import envelope, graph, jaxprs, ranks, walk
-from smdb_jax._program.graph import Block, Node, Value
+from smdb_jax._program import envelope, graph, ranks, walk
+from smdb_jax._program.flow import Flow, Lookup
+from smdb_jax._program.graph import Node, Value
 from smdb_jax._program.reading import Reading
-from smdb_jax._program.relaxation import Relaxation, Rounding
+from smdb_jax._program.relaxation import Relaxation, Smoothing
 from smdb_jax._program.sites import Pair, Read
 
 _PICKS = (
@@ -27,8 +27,13 @@ _PICKS = (
 
 def sparse_sites(reading: Reading) -> set[Node]:
     """Those whose kinks lie where entries of x are zero."""
-    entries = set(_entries(reading.block, [value.is_moving for value in reading.block.inputs]))
+    entries: dict[Value, bool] = {}  # whether each entry is zero, or a multiple of one of x
 
+    def is_picked(node: Node, has_entries: Lookup[bool]) -> bool:
+        entries.update({value: has_entries(value) for value in node.inputs})
+        return _picks(node, [entries[value] for value in node.inputs])
+
+    Flow(reading, False, is_picked, all).of_output(True)
     ranked = {
         site.needs[0] for node, site in reading.sites.items() if node.name in ranks.OPERATIONS
     }
@@ -40,14 +45,14 @@ def sparse_sites(reading: Reading) -> set[Node]:
         if isinstance(site, Pair):
             options = site.needs[:1] if node.name == "mul" else site.needs  # a mask times r
             others = {graph.unscaled(value) for value in options if graph.number(value) != 0}
-            return len(others) == 1 and others <= entries
+            return len(others) == 1 and all(map(entries.get, others))
         moving = [value for value in site.needs if value.is_moving]
-        return node.name not in ranks.OPERATIONS and entries.issuperset(moving)
+        return node.name not in ranks.OPERATIONS and all(map(entries.get, moving))
 
     return set(filter(is_sparse, reading.sites))
 
 
-def zeroed(relaxation: Relaxation, point: Vector, rounding: Rounding) -> Vector:
+def zeroed(relaxation: Relaxation, point: Vector, smoothing: Smoothing) -> Vector:
     """True for the variables that are zero, by the multipliers at `point`."""
     reading = relaxation.reading
     sparse = sparse_sites(reading)
@@ -57,43 +62,28 @@ def zeroed(relaxation: Relaxation, point: Vector, rounding: Rounding) -> Vector:
         return node.apply(*map(read, node.inputs)), inputs
 
     def inputs_at(point: Vector) -> list[Any]:
-        visitor = walk.Visitor(visit, is_exact=True, absent=lambda _, zeros: zeros)
+        visitor = walk.Visitor(visit, is_exact=True)
         return walk.run(reading, visitor, relaxation.inputs(point), [None] * len(reading.sites))[1]
 
     inputs, pull = jax.vjp(inputs_at, point)
-    found = relaxation.evaluate(point, rounding).multipliers
-    gauges = jax.tree.map(jnp.zeros_like, rounding.multipliers)
-    weights = jax.grad(relaxation.saddle, 2)(point, rounding, gauges)
+    found = relaxation.evaluate(point, smoothing).multipliers
+    shifts = jax.tree.map(jnp.zeros_like, smoothing.multipliers)
+    weights = jax.grad(relaxation.saddle, 2)(point, smoothing, shifts)
 
     def marks(number: int, z: Vector) -> Vector:
         site = [*reading.sites.values()][number]
-        sign = envelope.sign_of(site, rounding.senses[number], z[0].dtype) if z else 0
+        sign = envelope.sign_of(site, smoothing.senses[number], z[0].dtype) if z else 0
 
         def mark(z: Any, old: Any, new: Any, weight: Any, irregular: Any) -> Any:
-            free = old + sign * z / rounding.widths[number].astype(z.dtype)
+            free = old + sign * z / smoothing.parameters[number].astype(z.dtype)
             is_inside = jnp.abs(new - free) <= 8 * jnp.finfo(z.dtype).eps
             return jnp.where(is_inside & (weight != 0), jnp.abs(irregular), 0)
 
-        own = (rounding.multipliers[number], found[number], weights[number])
+        own = (smoothing.multipliers[number], found[number], weights[number])
         return vectors.each(mark, z, *own, probe.uphill(z)) if z else ()
 
     (pulled,) = pull([marks(number, z) for number, z in enumerate(inputs)])
     return vectors.each(lambda block: block != 0, pulled)
-
-
-def _entries(block: Block, is_entries: list[bool]) -> Iterator[Value]:
-    """The values whose every entry is zero, or a multiple of one entry of x."""
-    found = {value for value, flag in zip(block.inputs, is_entries, strict=True) if flag}
-    for node in block.nodes:
-        flags = [value in found for value in node.inputs]
-        if node.name == "scan":
-            first, carried = jaxprs.scan_counts(node.params)
-            flags[first : first + carried] = [False] * carried
-        for inner in node.blocks:
-            yield from _entries(inner, flags[node.name == "cond" :])
-        if _picks(node, flags):
-            found.update(node.outputs)
-    yield from found
 
 
 def _picks(node: Node, flags: list[bool]) -> bool:

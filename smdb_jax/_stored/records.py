@@ -59,7 +59,9 @@ def plain(tree: Any) -> Any:
 
 def build_solver(tree: Any) -> Any:
     """Today's solver state, from the dicts or named tuples of one in any format."""
-    return _build(migrations.to_today(plain(tree)))
+    solver = migrations.to_today(plain(tree))
+    memory = {tag: _build(own) for tag, own in solver["memory"].items()}
+    return _build(solver | {"memory": ()})._replace(memory=memory)
 
 
 def unpickle(number: int, fields: dict[str, Any]) -> Any:

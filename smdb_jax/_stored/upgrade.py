@@ -10,8 +10,8 @@ from smdb_jax._stored import migrations, records
 
 Path = tuple[str, ...]
 
-# A field of the memory of each method that "auto" may take, in the order in which they came.
-_DEFAULTS = ("bundle", "rounding", "successor")
+# The tags of the methods that "auto" may take, in the order in which they came.
+_DEFAULTS = ("adaptive", "multipliers", "interior")
 
 
 def upgrade_state(stored: Any, like: Any) -> Any:
@@ -78,7 +78,7 @@ def _with_stored_methods(like: Any, stored: Any) -> Any:
             old = old.get(name) if isinstance(old, dict) else None
         if not migrations.is_solver(old) or not 0 <= _place(old) < _place(fresh):
             return fresh
-        shared = {name: fresh[name] for name in ("trial", "best", "best_height")}
+        shared = {name: fresh[name] for name in ("trial", "best", "best_value")}
         return records.build_solver(jax.tree.map(jnp.asarray, old))._replace(**shared)
 
     return jax.tree.map_with_path(replace, like, is_leaf=migrations.is_solver)
@@ -86,8 +86,7 @@ def _with_stored_methods(like: Any, stored: Any) -> Any:
 
 def _place(solver: migrations.Fields) -> int:
     """That of the state's method in `_DEFAULTS`, or -1."""
-    fields = records.plain(solver["memory"])
-    return next((place for place, field in enumerate(_DEFAULTS) if field in fields), -1)
+    return max((i for i, tag in enumerate(_DEFAULTS) if tag in solver["memory"]), default=-1)
 
 
 def _by_path(tree: Any) -> dict[Path, Any]:

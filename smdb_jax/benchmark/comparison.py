@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smdb_jax._drivers import choice, solve_loop
+from smdb_jax._drivers import solve_loop
+from smdb_jax._drivers.plan import Plan
 from smdb_jax._problem import checks, tracing
 from smdb_jax._problem.layout import Layout
 from smdb_jax.benchmark import markdown, peers, suite, timing
@@ -84,12 +85,13 @@ def _ours(
 ) -> tuple[Array, Array]:
     """`minimize` with a history of fixed length, so that a smaller budget needs no new program."""
     objective, operands = tracing.trace(fun, x0, (), {})
-    rule = choice.for_minimize(checks.as_method(method), None, objective, Layout.of(x0), False)
-    plan = solve_loop.Plan(objective, Layout.of(x0), rule, length)
+    plan = Plan(objective=objective, layout=Layout.of(x0), history_length=length)
+    plan = plan.choosing(checks.as_method(method))
     inputs = solve_loop.Inputs(operands, None, 1e-8, jnp.asarray(budget, jnp.int32))
-    run = solve_loop.advance(plan, solve_loop.begin(plan, x0, inputs), inputs, inputs.max_evals)
-    assert run.history is not None
-    return run.used, run.history.value
+    chain, run = solve_loop.chain_of(plan, inputs), solve_loop.begin(plan, x0, inputs)
+    used, _, history = solve_loop.advance(plan, chain, run, inputs.max_evals).progress
+    assert history is not None
+    return used, history.value
 
 
 def _table(records: list[Record], names: Sequence[str], solvers: Sequence[str], level: str) -> str:

@@ -28,13 +28,13 @@ def count(solve: Callable[..., Any], *arguments: Any) -> tuple[int, int]:
         return sum(kernels(own) for name in names for own in lines[name])
 
     loops = [line for own in lines.values() for line in own if " while(" in line]
-    traced_loops = [own for own in _equations(traced.jaxpr) if own.primitive.name == "while"]
+    traced_loops = [own for own in equations(traced.jaxpr) if own.primitive.name == "while"]
     bodies = (own.params["body_jaxpr"] for own in traced_loops)
-    return max(map(kernels, loops)), max(len([*_equations(body)]) for body in bodies)
+    return max(map(kernels, loops)), max(len([*equations(body)]) for body in bodies)
 
 
-def _equations(program: Any) -> Iterator[Any]:
+def equations(program: Any) -> Iterator[Any]:
     for equation in jaxprs.opened(program)[0].eqns:
         yield equation
         for inner in jaxprs.inner_programs(equation.params):
-            yield from _equations(inner)
+            yield from equations(inner)

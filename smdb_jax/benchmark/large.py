@@ -9,9 +9,7 @@ import jax
 import numpy as np
 
 from smdb_jax import Result, Status, minimize
-from smdb_jax._core.contract import maker_of
 from smdb_jax._drivers.extras import load
-from smdb_jax._kinks.method import Multipliers
 from smdb_jax.benchmark import large_suite, markdown, timing
 from smdb_jax.problems import relative_error
 
@@ -55,11 +53,10 @@ def counts(result: Result) -> tuple[int, int, int]:
     """The evaluations, the Hessians, and the products with a Hessian besides those."""
     solver, hessians = result.state.solver, 0
     if result.method == "interior":  # each of its steps factorizes one
-        later = solver.memory.successor
-        solver, hessians = later or solver, int(result.nfev - (later.evaluations if later else 0))
-    if not isinstance(maker_of(solver.memory), Multipliers):
+        hessians = int(solver.handover.earlier_evaluations or result.nfev)
+    if "multipliers" not in solver.memory:
         return int(result.nfev), hessians, 0
-    curvature = solver.memory.search.curvature
+    curvature = solver.memory["multipliers"].search.curvature
     hessians += int(curvature.solves) * curvature.is_dense
     return int(result.nfev), hessians, int(curvature.products)
 

@@ -1,5 +1,6 @@
 """Section 5 of the paper: six methods on ten problems, from the standard and random starts."""
 
+import dataclasses
 import functools
 import pathlib
 from collections.abc import Callable, Sequence
@@ -11,10 +12,12 @@ import numpy as np
 from jax import Array, lax
 
 from smdb_jax import problems
-from smdb_jax._core import contract, machine
+from smdb_jax._core import contract
 from smdb_jax._core.state import SolverState, is_running
-from smdb_jax._problem import box
+from smdb_jax._drivers.plan import Plan
+from smdb_jax._problem import box, checksum
 from smdb_jax._problem.layout import Layout
+from smdb_jax._problem.problem import oracle
 from smdb_jax.benchmark import markdown, profiles, timing
 from smdb_jax.benchmark.published import EVALUATIONS
 from smdb_jax.benchmark.results import Record, Results
@@ -22,10 +25,7 @@ from smdb_jax.benchmark.results import Record, Results
 SOLVED, INACCURATE = 1e-3, 1e-2
 _FIELDS = {"error": float | int, "evaluations": int, "seconds": float | int}
 
-# The loop here runs the bundle machine by itself.
-METHODS = {
-    name: kind for name, kind in contract.METHODS.items() if issubclass(kind, contract.Method)
-}
+METHODS = {name: kind for name, kind in contract.METHODS.items() if not kind._needs_program}
 
 
 def run(
@@ -75,31 +75,43 @@ def _perform(run: Record) -> Record:
         end = np.int32(min(int(state.evaluations) + stride, run["max_evals"]))
         taken, state = timing.once(functools.partial(advance, state, np.int32(number), target, end))
         seconds += taken
-        goes_on = bool(is_running(state)) and float(state.best_height) > target
-    error = problems.relative_error(float(state.best_height), problem.optimum)
+        goes_on = bool(is_running(state)) and float(state.best_value) > target
+    error = problems.relative_error(float(state.best_value), problem.optimum)
     return {"error": error, "evaluations": int(state.evaluations), "seconds": seconds}
 
 
 @functools.lru_cache(maxsize=1)
 def _programs(name: str, n: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
     """The loop of `minimize`, but with a stop at a known value and all ten problems in one."""
-    method, x = METHODS[name](), jnp.zeros(n)
-    setting = box.make_setting(Layout.of(x), None, None, x.dtype)
+    x = jnp.zeros(n)
+    layout = Layout.of(x)
+    setting = box.make_setting(layout, None, None, x.dtype)
     oracles = [jax.value_and_grad(problems.paper(number, 2).fun) for number in range(1, 11)]
 
+    def evaluate(operands: list[Any], x: Array) -> tuple[Array, None, Array]:
+        value, gradient = lax.switch(operands[0] - 1, oracles, x)
+        return value, None, gradient
+
+    objective = dataclasses.replace(oracle(layout, x.dtype), direct=evaluate)
+    plan = Plan(objective=objective, layout=layout).choosing(METHODS[name]())
+
+    def init(x: Array) -> SolverState:
+        return jax.tree.map(
+            jnp.copy, plan.chain([], setting).start((x,), checksum.unknown()).solver
+        )
+
     def advance(state: SolverState, number: Array, target: Array, end: Array) -> SolverState:
-        def goes_on(state: SolverState) -> Array:
-            return is_running(state) & (state.best_height > target) & (state.evaluations < end)
+        def goes_on(own: Any, _: None) -> Array:
+            return (own.solver.best_value > target) & (own.solver.evaluations < end)
 
-        def turn(state: SolverState) -> SolverState:
-            value, gradient = lax.switch(number - 1, oracles, state.trial[0])
-            return machine.step(state, value, (gradient,), method, setting)
+        def turn(step: Callable[..., Any], own: Any, _: None) -> tuple[Any, None]:
+            return step(own).state, None
 
-        return lax.while_loop(goes_on, turn, state)
+        chain = plan.chain([number], setting)
+        return chain.advance(chain.holding(state), None, goes_on, turn)[0].solver
 
-    init = jax.jit(lambda x: jax.tree.map(jnp.copy, machine.init((x,), method, setting)))
     arguments = (jax.eval_shape(init, x), np.int32(1), 0.0, np.int32(1))
-    return init, jax.jit(advance, donate_argnums=0).lower(*arguments).compile()
+    return jax.jit(init), jax.jit(advance, donate_argnums=0).lower(*arguments).compile()
 
 
 def _table(records: list[Record], n: int, methods: Sequence[str], numbers: Sequence[int]) -> str:

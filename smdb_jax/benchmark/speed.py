@@ -18,7 +18,7 @@ from smdb_jax.benchmark import exact, fresh, kernels, markdown, peers, timing
 
 Row = tuple[str, str, str, str, str]  # work, method, ours, peer, ratio
 _LEAST_CACHED = "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"
-_PAST_A_REVIEW = 120  # evaluations; the peak of memory must include that of a review
+_PAST_A_CHECK = 120  # evaluations; the peak of memory must include that of an optimality check
 
 
 def small_step(methods: Sequence[str]) -> Iterator[Row]:
@@ -149,9 +149,9 @@ def growth(methods: Sequence[str]) -> Iterator[Row]:
 def memory(methods: Sequence[str]) -> Iterator[Row]:
     for method in methods:
         # The compiler's own memory does not grow with n, so a small solve measures it.
-        compiler = _in_new_process(method, "P8", 10**4, _PAST_A_REVIEW)["bytes"]
+        compiler = _in_new_process(method, "P8", 10**4, _PAST_A_CHECK)["bytes"]
         n = 10**7  # so large that the compiler's share, which varies, hardly counts
-        ours = _in_new_process(method, "P8", n, _PAST_A_REVIEW)["bytes"] - compiler
+        ours = _in_new_process(method, "P8", n, _PAST_A_CHECK)["bytes"] - compiler
         work = f"P8, n = {_power(n)}, peak memory above the objective's"
         vector = f"one vector {8 * n / 1e6:.0f} MB"
         yield work, method, f"{ours / 1e6:.0f} MB", vector, f"{ours / (8 * n):.0f}"

@@ -1,0 +1,71 @@
+"""NumPy functions inside a compiled step, for a solve with constraints."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_DIFFERENCE = np.finfo(float).eps ** (1 / 3)  # balances the two errors of a central difference
+
+
+@dataclasses.dataclass
+class Host:
+    x0: np.ndarray
+    is_double: bool  # JAX's precision for the caller
+    errors: list[Exception] = dataclasses.field(default_factory=list)
+
+    def objective(self, evaluate: Callable[[np.ndarray], Any]) -> Callable[..., Any]:
+        def fun(x: Array, *_: Any) -> tuple[Array, Array]:
+            both = self._call(lambda x: np.append(*evaluate(x)), x, (1 + x.size,))
+            return both[0], both[1:]
+
+        return fun
+
+    def constraint(self, fun: Callable[..., Any], jac: Any, args: tuple[Any, ...]) -> Any:
+        """`fun` itself if JAX can trace it, so that its kinks can be read."""
+
+        def values(x: np.ndarray) -> np.ndarray:
+            return np.asarray(fun(x, *args), float)
+
+        try:
+            jax.eval_shape(lambda x: jnp.asarray(fun(x, *args)), self.x0)
+        except Exception:  # NumPy refuses a tracer in many ways
+            shape = values(self.x0.copy()).shape
+        else:
+            return fun
+
+        def jacobian(x: np.ndarray) -> np.ndarray:
+            if callable(jac):
+                found = jac(x, *args)
+                return found.toarray() if hasattr(found, "toarray") else found
+            steps = np.diag(_DIFFERENCE * np.maximum(np.abs(x), 1))
+            return np.stack([(values(x + h) - values(x - h)) / (2 * h.sum()) for h in steps], -1)
+
+        @jax.custom_jvp
+        def called(x: Array) -> Array:
+            return self._call(values, x, shape)
+
+        called.defjvps(lambda dx, _, x: self._call(jacobian, x, (*shape, x.size)) @ dx)
+        return lambda x, *_: called(x)
+
+    def _call(self, function: Callable[..., Any], x: Array, shape: tuple[int, ...]) -> Array:
+        """Numbers cross as bytes, since the callback's thread may not have float64 enabled."""
+        dtype = x.dtype
+
+        def on_host(raw: Any) -> np.ndarray:
+            try:
+                with jax.enable_x64(self.is_double):
+                    found = function(np.array(raw).view(dtype).ravel().astype(float))
+                found = np.array(found, dtype).reshape(*shape, 1)
+            except Exception as error:  # XLA would bury it in an error of its own
+                self.errors.append(error)
+                found = np.full((*shape, 1), np.nan, dtype)
+            return np.ascontiguousarray(found).view(np.uint8)
+
+        kind = jax.ShapeDtypeStruct((*shape, dtype.itemsize), np.uint8)
+        raw = lax.bitcast_convert_type(lax.stop_gradient(x), np.uint8)
+        return lax.bitcast_convert_type(jax.pure_callback(on_host, kind, raw), dtype)

@@ -1,0 +1,62 @@
+"""After a solve: the last digits, exact zeros, and multipliers for a point that has none."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from smdb_jax._core import vectors
+from smdb_jax._core.control import choose, counter, flag, loop, when
+from smdb_jax._core.state import SolverState
+from smdb_jax._core.status import Status
+from smdb_jax._multipliers import saddle
+from smdb_jax._problem.problem import Problem
+from smdb_jax._program import zeros
+
+_STILLING = 100  # of the smoothing parameters, so that the rounding of z no longer shows in p
+_NARROWING = 1e-3  # of the first smoothing, so that a solve stays in the basin that it starts in
+
+
+def polish(state: SolverState, seen: Any, problem: Problem) -> tuple[SolverState, Any]:
+    """Return the state and f and aux at its best point, which `seen` was before."""
+    relaxation, setting = problem.relaxation(), problem.setting
+
+    def improve(carry: tuple[SolverState, Any]) -> tuple[SolverState, Any]:
+        state, is_settled = saddle.settle(carry[0], relaxation, setting)
+        candidates = [state.memory.search.centre.point]
+        if zeros.sparse_sites(relaxation.reading):
+            is_zero = zeros.zeroed(relaxation, candidates[0], state.memory.smoothing)
+            candidates = [
+                setting.project(vectors.each(lambda z, x: jnp.where(z, 0, x), is_zero, point))
+                for point in (candidates[0], state.best)
+            ]
+        rise = setting.rise_for_zeros(state.best_value)
+        highest = state.best_value + rise + state.scale.noise
+
+        def attempt(own: tuple) -> tuple:
+            _, kept, tries = own
+            point = choose(tries == 0, candidates[0], candidates[-1])
+            found = problem.measure(point)
+            is_good = found[0].astype(highest.dtype) <= highest
+            return is_good, choose(is_good, (point, found), kept), tries + 1
+
+        start = (flag(), (state.best, carry[1]), counter())
+        best, seen = loop(lambda own: ~own[0] & (own[2] < len(candidates)), attempt, start)[1]
+        state = _scaled(state, jnp.where(is_settled, _STILLING, 1).astype(rise.dtype))
+        return state._replace(best=best, best_value=seen[0].astype(highest.dtype)), seen
+
+    is_due = (state.status == Status.CONVERGED.value) | (state.status == Status.STALLED.value)
+    return when(is_due, improve, (state, seen))
+
+
+def narrow(state: SolverState) -> SolverState:
+    """Call this after each step. It narrows the smoothing that the first has chosen."""
+    factor = jnp.where(state.evaluations == 1, _NARROWING, jnp.ones_like(state.best_value))
+    own = state.memory.schedule
+    own = own._replace(smoothing_error=factor * own.smoothing_error)
+    return _scaled(state.changed(schedule=own), factor)
+
+
+def _scaled(state: SolverState, factor: Array) -> SolverState:
+    own = state.memory.smoothing
+    return state.changed(smoothing=own._replace(parameters=factor * own.parameters))

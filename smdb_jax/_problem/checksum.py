@@ -1,0 +1,113 @@
+"""Two words that tell problems apart: one for the program and its data, and one for the bounds.
+
+All arithmetic is on integers, so that they are the same in any process, compiled in any way.
+"""
+
+import functools
+import zlib
+from typing import Any
+
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from smdb_jax._core import vectors
+from smdb_jax._core.control import varying_axes
+from smdb_jax._core.resuming import UNKNOWN
+from smdb_jax._core.setting import Box
+from smdb_jax._problem.objective import Objective
+from smdb_jax._program import jaxprs
+
+_SMALL = 4096  # entries; arrays up to this size are joined, since each sum is a kernel to compile
+
+
+def unknown() -> Array:
+    return jnp.full(2, UNKNOWN, jnp.uint32)
+
+
+def of(objective: Objective, operands: list[Any], box: Box | None) -> Array:
+    of_program = jnp.uint32(UNKNOWN)
+    if objective.jaxpr is not None:
+        text, used = objective.derived(_digest, objective.jaxpr)
+        data = [operands[index] for index in used if index < len(operands)]
+        of_program = (_of_arrays(data) + np.uint32(text)) | 1
+        if shared := varying_axes(of_program) - objective.varying_axes:  # one solve, many shards
+            of_program = lax.psum(of_program, tuple(shared)) | 1
+    return jnp.where(np.array([True, False]), of_program, _of_arrays(jax.tree.leaves(box)) | 1)
+
+
+def _digest(program: Any) -> tuple[int, list[int]]:
+    """A hash of the operations that the outputs depend on, and the inputs that those read."""
+    jaxpr, constants = jaxprs.opened(program)
+    numbers: dict[Any, int] = {}  # in the order in which variables are met, from the outputs back
+
+    def name(atom: Any) -> Any:
+        if isinstance(atom, jax.extend.core.Literal):
+            return _plain(np.asarray(atom.val))
+        return numbers.setdefault(atom, len(numbers))
+
+    parts = [*map(_plain, constants), *map(name, jaxpr.outvars)]
+    for equation in reversed(jaxpr.eqns):
+        if any(variable in numbers for variable in equation.outvars):
+            options = [_plain(equation.params[key]) for key in sorted(equation.params)]
+            atoms = [*map(name, (*equation.outvars, *equation.invars))]
+            parts.append((equation.primitive.name, options, atoms))
+    used = [index for index, variable in enumerate(jaxpr.invars) if variable in numbers]
+    parts += [(name(jaxpr.invars[index]), jaxpr.invars[index].aval.shape) for index in used]
+    return zlib.crc32(repr(parts).encode()), used
+
+
+def _plain(item: Any) -> Any:
+    """The numbers in an equation's parameter. Anything else may print in another way each time."""
+    if isinstance(item, tuple):
+        return [*map(_plain, item)]
+    if isinstance(item, np.ndarray | np.generic):
+        return zlib.crc32(item.tobytes())
+    if jaxprs.is_program(item):
+        return _digest(item)
+    return item if isinstance(item, int | float) else None
+
+
+def _of_arrays(arrays: list[Any]) -> Array:
+    # Or XLA would add up constant data while it compiles, which is very slow.
+    arrays = lax.optimization_barrier(lax.stop_gradient([*map(jnp.asarray, arrays)]))
+    words = [own for array in arrays for own in _words(array)]
+    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(own).sharding.mesh for own in words)]
+    is_local = all(mesh.empty for mesh in meshes)
+    small = [own for own in words if _is_small(own)]
+    if small and is_local:
+        small = [jnp.concatenate([own.ravel() for own in small])]
+    blocks = (jnp.uint32(0), *small, *(own for own in words if not _is_small(own)))
+
+    def scattered(word: Array, position: Array) -> Array:
+        code = vectors.scramble(word + position.astype(jnp.uint32) * vectors.GOLDEN)
+        if not is_local:
+            return jnp.sum(code, dtype=jnp.uint32)
+        # The same, as two sums. For one alone, XLA on a CPU would first store all its terms.
+        parts, zeros = (code & 1, code & ~np.uint32(1)), (np.uint32(0),) * 2
+        add = functools.partial(jax.tree.map, lax.add)
+        return lax.add(*lax.reduce(parts, zeros, add, range(code.ndim)))
+
+    return sum(vectors.each(scattered, blocks, vectors.numbering(blocks))[1:], blocks[0])
+
+
+def _is_small(array: Array) -> bool:
+    return not jax.export.is_symbolic_dim(array.size) and array.size <= _SMALL
+
+
+def _words(array: Array) -> list[Array]:
+    """An array as unsigned integers of 32 bits. Some devices cannot bitcast a longer number."""
+    if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+        return [jax.random.key_data(array)]
+    if jnp.iscomplexobj(array):
+        return [*_words(array.real), *_words(array.imag)]
+    if not jnp.issubdtype(array.dtype, jnp.floating):
+        parts = [array, array >> 32] if array.dtype.itemsize > 4 else [array]
+        return [part.astype(jnp.uint32) for part in parts]
+    parts = [array]
+    if array.dtype.itemsize > 4:
+        finite = jnp.where(jnp.isfinite(array), array, 0)
+        parts.append(finite - lax.reduce_precision(finite, 11, 23))
+    return [lax.bitcast_convert_type(part.astype(jnp.float32), jnp.uint32) for part in parts]
