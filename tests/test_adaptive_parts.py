@@ -48,7 +48,7 @@ def search_along(curvatures, points, rows):
         centre = Centre((x,), curvatures @ x**2 / 2, (curvatures * x,))
         sample = sample_of(centre, y, curvatures @ y**2 / 2, curvatures * y)
         search, stack = jax.jit(quasi_newton.absorb)(
-            search, stack, centre, sample, YES, np.bool_(index == 1)
+            search, stack, centre, sample, curvatures * x @ (x - y), YES, np.bool_(index == 1)
         )
     return search, stack
 
@@ -74,7 +74,7 @@ def test_length_after_a_step_from_one_on_a_parabola(y, is_serious, length):
     search, stack = search_along(np.ones(1), np.array([[2.0], [1.0]]), rows=4)
     centre = Centre((np.ones(1),), 0.5, (np.ones(1),))
     sample = sample_of(centre, np.array([y], float), y * y / 2, np.array([y], float))
-    after, _ = quasi_newton.absorb(search, stack, centre, sample, is_serious, NO)
+    after, _ = quasi_newton.absorb(search, stack, centre, sample, 1.0 - y, is_serious, NO)
     assert after.length == approx(length)
     assert after.stored == 1 + int(is_serious)
 

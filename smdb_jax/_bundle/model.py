@@ -58,9 +58,7 @@ class Proposal(NamedTuple):
     # test then also wants that and the cut's slope small.
     aggregate_error: Array | None = None
     is_provisional: Array | bool = False  # a small gain may end a round, but not the solve
-    may_be_short: Array | bool = (
-        False  # the gain may be small only because a valley keeps steps short
-    )
+    may_be_short: Array | bool = False  # a valley may be all that keeps the gain small
 
 
 class Model(abc.ABC):

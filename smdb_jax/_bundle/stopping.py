@@ -24,9 +24,8 @@ PATIENCE = 50  # evaluations that a round goes on while its small gain is in dou
 _STRICT_EVALUATIONS = 500  # that a repeated round may spend on the strict level,
 _STRICT_DIVISOR = 4  # besides those before it over this
 _CREEP_EVALUATIONS = 100  # a round that gains only the loose level in each so many is idle
-_SHORT_STEP_POWER = (
-    2 / 3
-)  # of tol; on a quadratic, four more digits uncover a valley 100 times longer
+# Of tol. On a quadratic, four more digits uncover a valley 100 times longer.
+_SHORT_STEP_POWER = 2 / 3
 _LATELY = 4  # the last of so many parts of a solve
 _AIM_LEVELS, _AIM_SHARE = 1e3, 1e-3  # a new round must first look far beyond what counts as small
 _HALF_PRECISION = 1e-6  # an epsilon above this cannot meet the default tolerance,

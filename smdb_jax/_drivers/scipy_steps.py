@@ -159,8 +159,8 @@ def _begin(plan: Plan, x: Any, operands: list[Any], setting: Setting) -> Any:
 def _step(plan: Plan, state: Any, operands: list[Any], setting: Setting) -> Any:
     chain = plan.chain(operands, setting)
     after = chain.step(state, flag(True), plan.stage)
-    has_moved = chain.report(after).nit > chain.report(state).nit
-    return after, chain.report(after), chain.stage_of(after), has_moved
+    report = chain.report(after)
+    return after, report, chain.stage_of(after), report.nit > chain.report(state).nit
 
 
 def _inside(x: np.ndarray, problem: Problem) -> np.ndarray:

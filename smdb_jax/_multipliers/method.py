@@ -118,5 +118,7 @@ def _beats_cuts(reading: Reading, size: int, gives_zeros: bool) -> bool:
     has_many = size > _FEW_VARIABLES and counting.sure_kinks(reading) > _FEW_KINKS
     # Cuts follow a curved kink in tiny steps, and can take those for the end. On a small ReLU net,
     # whose kinks are bent, the multipliers end no lower and take ten times as long.
-    is_curved = counting.sure_kinks(reading, counting.curved_sites(reading)) > 0
-    return is_sparse or has_many or (is_curved and not reading.bent)
+    is_curved = (
+        not reading.bent and counting.sure_kinks(reading, counting.curved_sites(reading)) > 0
+    )
+    return is_sparse or has_many or is_curved

@@ -177,7 +177,8 @@ def _absorb_smooth(
 ) -> Memory:
     """Enter, follow or leave the smooth phase."""
     was_smooth = memory.phase == _SMOOTH
-    curvature = sample.slope - vectors.dot(centre.subgradient, sample.displacement)  # s . u
+    promised = -vectors.dot(centre.subgradient, sample.displacement)
+    curvature = sample.slope + promised  # s . u
     deviation = jnp.abs(sample.error - curvature / 2)
     is_quadratic = sample.is_finite & (deviation + noise < _QUADRATIC_SHARE * curvature)
     streak = (memory.streak + 1) * count(is_quadratic & ~was_smooth)
@@ -196,7 +197,7 @@ def _absorb_smooth(
     bundle, held = memory.bundle, memory.bundle.cuts
     search, slopes = when(
         is_smooth,
-        lambda carry: quasi_newton.absorb(*carry, centre, sample, is_serious, enters),
+        lambda carry: quasi_newton.absorb(*carry, centre, sample, promised, is_serious, enters),
         (memory.search, held.slopes),
     )
     held = held._replace(slopes=slopes)

@@ -35,7 +35,13 @@ def allocate(rows: int, dtype: np.dtype) -> Search:
 
 
 def absorb(
-    search: Search, stack: Stack, centre: Centre, sample: Sample, is_serious: Array, is_first: Array
+    search: Search,
+    stack: Stack,
+    centre: Centre,
+    sample: Sample,
+    promised: Array,
+    is_serious: Array,
+    is_first: Array,
 ) -> tuple[Search, Stack]:
     """Store the pair of an accepted step, or of the step that opens the ring; set the length."""
 
@@ -50,7 +56,6 @@ def absorb(
         return search, vectors.set_row(stack, 2 * slot + 1, u)
 
     u = vectors.subtract(sample.subgradient, centre.subgradient)
-    promised = -vectors.dot(centre.subgradient, sample.displacement)
     curvature = sample.slope + promised  # s . u
     shorter = sample.shorter_share(centre, promised) * search.length
     after_serious = line_search.next_length(search.length, -promised, sample.slope)
