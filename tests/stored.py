@@ -23,6 +23,7 @@ import smdb_jax
 X0 = {"w": np.zeros(2, np.float32), "b": np.zeros((), np.float32)}
 LARGE = np.zeros(700, np.float32)
 BOX = (-0.5, 1.5)
+BUDGET = smdb_jax.Constraint(lambda x: x["w"].sum() + x["b"], upper=1.0)
 BEFORE, AFTER = 5, 100
 
 
@@ -42,6 +43,12 @@ def with_where(x):
 def not_convex(x):
     """Its least value is 0."""
     return jnp.sum(jnp.abs(x["w"] - 1)) + x["b"] ** 2 - jnp.maximum(x["b"] + 1, -x["b"]) + 1.25
+
+
+def on_a_clock(x):
+    """In float32 its second column is all but constant, so the interior-point method falls back."""
+    steps = np.arange(30, dtype=np.float32)
+    return jnp.mean(jnp.abs(x[0] + x[1] * (1.7e9 + 128 * steps) - steps - np.sin(steps)))
 
 
 def large_loss(x):
@@ -93,6 +100,9 @@ KINDS = {
     "interior": solver(with_aux, bounds=BOX, has_aux=True),
     "interior-batch": solver(is_batch=True, method="interior"),
     "interior-handed-over": solver(not_convex),
+    "rows-interior": solver(with_aux, constraints=BUDGET, has_aux=True),
+    "rows-multipliers": solver(constraints=BUDGET, method="multipliers"),
+    "rows-penalty": solver(constraints=BUDGET, method="adaptive"),
     "optax-multipliers": trainer(smdb_jax.smdb("multipliers", value_fn=loss)),
     "minibatch": trainer(smdb_jax.minibatch_smdb(0.1)),
     "minibatch-large": trainer(smdb_jax.minibatch_smdb(0.1), large_loss, LARGE.reshape(20, 35)),

@@ -127,6 +127,12 @@ def test_constraints(capsys):
     assert max(float(number) for cell in cells for number in cell.split(" · ")[:2]) <= 1e-3
 
 
+@pytest.mark.exhaustive
+def test_first_calls(capsys):
+    main(["first", "--problems", "portfolio", "--repeats", "1"])
+    assert "| portfolio | True |" in capsys.readouterr().out
+
+
 def test_profile_ratios():
     found = profiles.ratios({"a": [2, 9, np.inf], "b": [4, 3, np.inf]})
     np.testing.assert_array_equal(found, [[1, 3, np.inf], [2, 1, np.inf]])

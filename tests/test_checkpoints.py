@@ -20,7 +20,7 @@ from flax import nnx
 from flax.training.train_state import TrainState
 from support import ROOT, python, slow
 
-from smdb_jax import Status, methods, minimize, smdb, upgrade_state
+from smdb_jax import Constraint, Status, methods, minimize, smdb, upgrade_state
 from smdb_jax._stored.migrations import FORMAT
 
 pytestmark = pytest.mark.usefixtures("float32", "third_party")
@@ -66,6 +66,7 @@ ALIKE = (
     "adaptive-large-bounds",
     "optax-chain-bounds",
     "adaptive-batch",
+    "rows-penalty",
 )
 
 
@@ -82,23 +83,34 @@ def test_stored_states_open_whole_and_go_on(name, archives):
         folders = [folder for folder in folders if folder.name >= "format-3"]
     if "interior" in name:
         folders = [folder for folder in folders if folder.name >= "format-4"]
+    if "rows" in name:
+        folders = [folder for folder in folders if folder.name >= "format-6"]
     for folder in folders:
         outcomes = folder if folder in archives.values() else archives["format-1-all"]
         then = json.loads((outcomes / "outcomes.json").read_text())[name]
         numbers = numbers_of(stored.load(folder / f"{name}.msgpack"))
-        is_same_tree = name.startswith("minibatch") or folder.name >= "format-5"
+        since = "format-6" if "interior" in name or "multipliers" in name else "format-5"
+        is_same_tree = name.startswith("minibatch") or folder.name >= since
+        # An earlier interior-point method took other steps, and kept its fallback in the state.
+        is_rebuilt = "interior" in name and not is_same_tree
         value, count = then["next"]
-        if count == then["stored"][1] and folder.name < "format-5":
+        if count == then["stored"][1] and (folder.name < "format-5" or is_rebuilt):
             count += 1  # a success without a checksum is checked again
         for way, state in ways_to_open(folder, name, like, is_same_tree):
             where = f"{folder.name}: {way}"
-            chex.assert_trees_all_equal_shapes_and_dtypes(state, like, custom_message=where)
+            if not is_rebuilt or (way != "pickle" and "handed-over" not in name):
+                chex.assert_trees_all_equal_shapes_and_dtypes(state, like, custom_message=where)
             kept = numbers_of(flax.serialization.to_state_dict(state))
             chex.assert_trees_all_equal(kept, numbers, custom_message=where)
             # A fresh start would count from zero, and take another step.
-            assert advance(state, 1)[1] == pytest.approx([value, count], rel=1e-4), where
+            after = advance(state, 1)[1]
+            if is_rebuilt and "handed-over" not in name:
+                value = then["stored"][0]
+            assert after == pytest.approx([value, count], rel=1e-4), where
         # A hundred steps amplify rounding, most of all in the paper's methods.
-        reach = 1e-4 if name.startswith(("adaptive", "optax", "multi", "interior")) else 1e-2
+        reach = (
+            1e-4 if name.startswith(("adaptive", "optax", "multi", "interior", "rows")) else 1e-2
+        )
         assert advance(state, stored.AFTER)[1][0] <= max(2 * then["end"][0], reach), where
 
 
@@ -136,6 +148,19 @@ def test_a_success_without_a_checksum_is_earned_again(method, weight, least):
     result = minimize(loss, 0.0, weight, state=state)
     assert (result.success, result.fun) == (True, pytest.approx(least, rel=1e-4))
     assert result.nfev > state.solver.evaluations
+
+
+@pytest.mark.parametrize("rows", [(), slow(Constraint(jnp.sum, upper=1e9))])
+def test_a_state_after_a_fallback_opens_with_a_target_from_before_it(rows):
+    advance = stored.solver(stored.on_a_clock, np.zeros(2), constraints=rows)
+    (like, _), (state, _) = advance(None, 1), advance(None, 60)
+    assert "interior" in like.solver.memory.keys() - state.solver.memory.keys()
+    content = flax.serialization.to_bytes(state)
+    for opened in [
+        flax.serialization.from_bytes(like, content),
+        upgrade_state(flax.serialization.msgpack_restore(content), like),
+    ]:
+        assert advance(opened, 1)[1] == advance(state, 1)[1]
 
 
 def test_results_and_options_of_format_1_unpickle(archives):
@@ -180,7 +205,7 @@ def test_a_new_pickle_names_no_private_module():
 def test_every_state_has_a_format_and_a_newer_one_is_refused():
     state, optimizer = stored.KINDS["adaptive"](None, 1)[0], smdb("adaptive")
     training, batches = optimizer.init(stored.X0), stored.KINDS["minibatch"](None, 1)[0][1]
-    assert (state.format, training.format, batches.format) == (FORMAT, FORMAT, 1) == (5, 5, 1)
+    assert (state.format, training.format, batches.format) == (FORMAT, FORMAT, 1) == (6, 6, 1)
 
     def newer(state):
         return state._replace(solver=state.solver._replace(format=jnp.int32(99)))

@@ -1,5 +1,6 @@
 """Constraints, against published optima, closed forms and HiGHS. Problems share programs."""
 
+import functools
 import pickle
 
 import chex
@@ -85,16 +86,19 @@ ROWS = {
 }
 
 
-@jax.jit
-def _planar(fun, rows, lower, upper, x0, factors):
+@functools.partial(jax.jit, static_argnums=0)
+def _planar(method, fun, rows, lower, upper, x0, factors):
+    def loss(x):
+        return jax.lax.switch(fun, [*FUNS.values()], x)
+
     own = Constraint(lambda x: factors * jax.lax.switch(rows, [*ROWS.values()], x), lower, upper)
-    return minimize(lambda x: jax.lax.switch(fun, [*FUNS.values()], x), x0, constraints=own)
+    return minimize(loss, x0, constraints=own, method=method)
 
 
-def planar(fun, rows, lower, upper, x0=(0, 0), factors=(1, 1)):
+def planar(fun, rows, lower, upper, x0=(0, 0), factors=(1, 1), method="auto"):
     sides = (np.multiply(side, factors) for side in (lower, upper))
     numbers = (jnp.asarray(own, float) for own in (*sides, x0, factors))
-    return _planar(list(FUNS).index(fun), list(ROWS).index(rows), *numbers)
+    return _planar(method, list(FUNS).index(fun), list(ROWS).index(rows), *numbers)
 
 
 @pytest.mark.parametrize(
@@ -112,10 +116,11 @@ def planar(fun, rows, lower, upper, x0=(0, 0), factors=(1, 1)):
         (("distance", "squares and first", [-INF, -INF], [1e4, INF]), 0, 0),
     ],
 )
+@pytest.mark.parametrize("method", ["auto", "multipliers"])
 @mainly_float32
-def test_values_and_multipliers_at_any_scale_of_a_row(problem, least, multiplier, accuracy):
+def test_values_and_multipliers_at_any_scale_of_a_row(problem, least, multiplier, method, accuracy):
     for factor in (1, 1e6, 1e-6):
-        result = planar(*problem, factors=(factor, 1))
+        result = planar(*problem, factors=(factor, 1), method=method)
         assert result.success
         assert result.fun == approx(least, rel=accuracy / 100, abs=accuracy / 100)
         assert result.violation / factor <= accuracy / 100 * max(1, abs(multiplier))
@@ -139,10 +144,18 @@ def test_an_infeasible_problem_ends_at_its_least_violation(problem, violation, a
     assert "constraints" in result.message
 
 
-def test_other_failures(accuracy):
+@pytest.mark.parametrize("method", ["auto", "multipliers"])
+@mainly_float32
+def test_other_failures(method, accuracy):
+    def status(*problem):
+        return planar(*problem, method=method).status
+
     for x0 in [[3, 3], *np.random.default_rng(0).normal(3, 3, (20, 2))]:
-        assert planar("sum", "first twice", [1, -INF], [INF, 2], x0).status == Status.UNBOUNDED
-    assert planar("squares", "entries", [np.nan, 0], [INF, INF]).status == Status.NOT_FINITE
+        assert status("sum", "first twice", [1, -INF], [INF, 2], x0) == Status.UNBOUNDED
+    assert status("squares", "entries", [np.nan, 0], [INF, INF]) == Status.NOT_FINITE
+    assert status("squares", "first twice", [1, -INF], [INF, 0], [3, 3]) == Status.INFEASIBLE
+    assert status("sum", "squares and first", [-INF, 3], [1, INF]) == Status.INFEASIBLE
+    assert status("squares", "entries", [1, -INF], [0, INF]) == Status.INFEASIBLE  # sides cross
 
 
 def nearest(x, y):
@@ -169,14 +182,15 @@ def test_scipys_forms_with_aux_a_callback_and_resuming(tmp_path):
     assert [own.tolist() for own in whole.multipliers] == [approx(-1.1), approx([2.3]), approx(0)]
     assert [int(own.nfev) for own in seen] == list(range(1, int(whole.nfev) + 1))
 
-    first = project(max_evals=7)
-    assert (first.status, first.nfev) == (Status.MAX_EVALS, 7)
+    first = project(max_evals=3)
+    assert (first.status, first.nfev) == (Status.MAX_EVALS, 3)
     assert first.fun == approx(nearest(first.x, Y)[0])
     folder = ROOT / "tests" / "data" / "format-3"
-    content = flax.serialization.msgpack_restore((folder / "constrained.msgpack").read_bytes())
+    content = (folder / "constrained.msgpack").read_bytes()
     stored = [
         pickle.loads((folder / "constrained.pickle").read_bytes()),
-        upgrade_state(content, first.state),
+        upgrade_state(flax.serialization.msgpack_restore(content), first.state),
+        flax.serialization.from_bytes(first.state, content),
     ]
     chex.assert_trees_all_equal(project(state=first.state), whole)
     for state in stored:

@@ -30,10 +30,7 @@ class Compass(contract.Solver):
     _is_automatic = _is_eager = True
 
     def _fit(self, problem):
-        return contract.Fit.PREFERRED
-
-    def _needs_fallback(self, problem, is_named):
-        return self.shortest > 1e-9
+        return contract.Fit.ABLE if self.shortest > 1e-9 else contract.Fit.PREFERRED
 
     def _start(self, problem, point):
         return Radius(jnp.ones((), problem.layout.dtype))
@@ -104,10 +101,10 @@ def test_an_eager_solver_runs_in_numpy_and_agrees_with_its_trace():
 
 
 @pytest.mark.usefixtures("compass")
-def test_a_compiled_fallback_goes_on_from_the_best_point_of_an_eager_solver():
+def test_a_compiled_fallback_follows_an_eager_solver_from_the_same_start():
     result = minimize(loss, 0.0, has_aux=True, method=Compass(0.1), history=True)
     earlier, values = int(result.state.solver.handover.earlier_evaluations), result.history.value
-    assert values[earlier] == values[:earlier].min() > 1.001
+    assert values[earlier] == values[0] > values[:earlier].min() > 1.001
     assert (result.method, result.success, result.x) == ("compass", True, approx(np.pi))
 
 
@@ -115,8 +112,11 @@ A, b = regression()
 BUDGET = {"constraints": Constraint(lambda x, *_: x.sum(), upper=1.0)}
 
 
-@pytest.mark.parametrize("options", [{"method": "smdb"}, {"method": "interior"}, BUDGET])
-def test_a_first_call_compiles_each_stage_once(options, caplog):
+@pytest.mark.parametrize(
+    ("options", "loops"),
+    [({"method": "smdb"}, 1), ({"method": "multipliers"} | BUDGET, 1), ({}, 0), (BUDGET, 0)],
+)
+def test_a_first_call_compiles_each_stage_once(options, loops, caplog):
     """A field whose type changed in the loop, if only from a weak one, would double the wait."""
 
     def fun(x, A, b):
@@ -124,20 +124,22 @@ def test_a_first_call_compiles_each_stage_once(options, caplog):
 
     with jax.log_compiles():
         minimize(fun, np.zeros(4), (A, b), max_evals=4, **options)
-    assert caplog.text.count("Finished XLA compilation of jit(_stretch)") == 1
+    assert caplog.text.count("Finished XLA compilation of jit(_stretch)") == loops
+    assert loops or caplog.text.count("Finished XLA compilation") <= 4
 
 
 @pytest.mark.parametrize(
     ("options", "most"),
     [
-        ({"method": "interior"}, 820),
+        ({"method": "interior"}, 2490),
         ({"method": "multipliers"}, 1920),
         ({"method": "adaptive"}, 2960),
         ({"method": "smdb"}, 2400),
         ({"method": "lmbm"}, 2480),
         ({"method": "dbundle"}, 2270),
-        ({}, 3820),
-        (BUDGET, 7740),
+        (BUDGET, 2790),
+        ({"method": "multipliers"} | BUDGET, 4090),
+        ({"method": "adaptive"} | BUDGET, 4830),
     ],
 )
 def test_the_equations_that_a_fit_of_four_variables_traces_to(options, most):

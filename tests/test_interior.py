@@ -1,4 +1,4 @@
-"""The interior-point method: what it takes, its proof of success, and when it falls back."""
+"""The interior-point method: what it takes, its test of success, and when it falls back."""
 
 import jax
 import jax.numpy as jnp
@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 import scipy.optimize
 import sklearn.linear_model
+import stored
 from support import approx, deviation, regression
 
-from smdb_jax import Status, methods, minimize
+from smdb_jax import Constraint, Status, methods, minimize
 from smdb_jax.benchmark import large_suite
 
 A, B = regression(rows=30, n=4)
@@ -139,24 +140,28 @@ def weighted(x, weight, curvature, slope):
         ((2.0, 1, 1e-3), None),
     ],
 )
-def test_a_loss_that_is_not_convex_or_not_bounded_is_handed_over(numbers, least):
+def test_a_loss_that_is_not_convex_or_not_bounded(numbers, least):
     numbers, x0 = tuple(map(float, numbers)), np.array([0.0, 3.0, 0.0])
     result = minimize(weighted, x0, numbers, max_evals=2000)
     assert result.success == (least is not None)
     assert result.fun == weighted(result.x, *numbers)
     assert result.fun < -10 if least is None else result.fun == approx(least, abs=1e-5)
-    alone = minimize(weighted, x0, numbers, method=methods.Interior())
-    assert alone.status == (Status.CONVERGED if least == 0 else Status.STALLED)
+    traced = jax.jit(lambda *own: minimize(weighted, x0, own, method=methods.Interior()))(*numbers)
+    assert traced.status == (Status.UNBOUNDED if least is None else Status.CONVERGED)
+    assert least is None or traced.fun == approx(least, abs=1e-5)
 
 
+@pytest.mark.usefixtures("float32")
 def test_a_solve_goes_on_exactly_across_the_handing_over():
     def solve(**options):
-        return minimize(weighted, np.array([0.0, 3.0, 0.0]), (-2.0, 1.0, 0.0), **options)
+        return minimize(stored.on_a_clock, np.zeros(2), **options)
 
-    whole, state = solve(max_evals=9), None
-    for _ in range(3):
-        state = (part := solve(max_evals=3, state=state)).state
-    assert (part.nfev, part.fun) == (9, whole.fun)
+    whole, state = solve(max_evals=63), None
+    assert whole.method == "interior"
+    assert 0 < whole.state.solver.handover.earlier_evaluations < whole.nfev
+    for _ in range(9):
+        state = (part := solve(max_evals=7, state=state)).state
+    assert (part.nfev, part.fun) == (whole.nfev, whole.fun)
 
 
 def test_a_slope_that_is_small_but_leads_far_is_no_success_at_the_start(accuracy):
@@ -262,16 +267,64 @@ def test_a_smaller_tol_reopens_a_solve():
 
 
 @pytest.mark.parametrize(
+    ("loss", "least"),
+    [
+        (lambda x: jnp.sum(jnp.abs(x**2 - 1)), 0),
+        (lambda x: jnp.sum(jnp.abs(x - 1)) ** 2, 0),
+        (lambda x: jnp.sum(jnp.abs(x - 1) + x**4), 4 - 3 * 4 ** (-1 / 3)),
+        (lambda x: jnp.sum(jnp.abs(x - 1) + jnp.exp(2 * x)), 6 + 2 * np.log(2)),
+        (lambda x: jnp.linalg.norm(x - 1) + jnp.sum(x**2), 1.75),
+        (lambda x: jnp.sum(jax.nn.relu(jnp.abs(x - 3) - 1) + x**2), 7),
+        (lambda x: jnp.max(jnp.linalg.norm(x[None] - jnp.eye(4), axis=1)), 3**0.5 / 2),
+        (lambda x: jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2), 0),
+    ],
+)
+def test_smooth_losses_norms_and_kinks_inside_kinks(loss, least, accuracy):
+    result = minimize(loss, np.full(4, 0.3), method="interior")
+    assert (result.success, "interior" in result.state.solver.memory) == (True, True)
+    assert result.fun == approx(least, rel=accuracy / 100, abs=accuracy / 100)
+    assert result.nfev <= 60
+
+
+def test_kinks_that_f_falls_with_give_no_false_success():
+    """Every local minimum is 0. On the way there, steps may go far astray."""
+
+    def wells(x, shift):
+        return jnp.sum(jnp.abs(jnp.abs(x + shift) - 1))
+
+    row = Constraint(lambda x, _: x.sum(), upper=10)
+    for shift in (0.3, *np.random.default_rng(0).normal(size=10)):
+        result = minimize(wells, np.zeros(1), shift, constraints=row)
+        assert (result.success, result.fun) == (True, approx(0, abs=1e-6))
+
+
+def test_a_norm_that_must_be_one_leaves_a_start_at_zero():
+    result = minimize(
+        lambda x: jnp.sum((A @ x) ** 2), ZERO, constraints=Constraint(jnp.linalg.norm, 1, 1)
+    )
+    assert (result.success, result.fun) == (True, approx(np.linalg.eigvalsh(A.T @ A)[0], rel=1e-6))
+
+
+def test_a_creep_along_a_curved_valley_is_no_success():
+    """OET5 of Oettershagen's collection, with its published optimum."""
+    t = np.linspace(0.25, 1, 21)
+
+    def oet5(x):
+        return jnp.max(jnp.abs(x[3] - (x[0] * t**2 + x[1] * t + x[2]) ** 2 - np.sqrt(t)))
+
+    solve = jax.jit(jax.vmap(lambda x0: minimize(oet5, x0, method="interior")))
+    result = solve(np.outer([1, 2, 3, 5, 10], np.ones(4)))
+    assert result.success.any()
+    np.testing.assert_allclose(result.fun[result.success], 2.6359735e-3, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
     "loss",
     [
-        lambda x: jnp.sum(jnp.abs(jnp.abs(x) - 1)),
-        lambda x: jnp.sum(jnp.abs(x**2 - 1)),
-        lambda x: jnp.sum(jnp.abs(x - 1)) ** 2,
-        lambda x: jnp.sum(jnp.abs(x - 1)) + jnp.sum(x**4),
         lambda x: jnp.sum(jnp.where(x > 1, x, -x)),
-        lambda x: jnp.sum(jnp.abs(x - 1) * x),
-        lambda x: jnp.linalg.norm(x - 1),
-        lambda x: jnp.sum(x**2),
+        lambda x: jnp.sum(jnp.sqrt(jnp.abs(x - 1))),
+        lambda x: jnp.median(x),
+        lambda x: jnp.linalg.eigvalsh(jnp.diag(x))[-1],
     ],
 )
 def test_programs_of_another_form_go_to_another_method(loss):
@@ -283,6 +336,16 @@ def test_auto_leaves_a_large_sparse_problem_to_the_multipliers():
         return jnp.sum((x - jnp.sin(jnp.arange(1500.0))) ** 2) + jnp.sum(jnp.abs(jnp.diff(x)))
 
     assert jax.eval_shape(lambda: minimize(loss, jnp.zeros(1500))).method == "multipliers"
+
+
+def test_auto_compiles_no_hessian_of_a_long_unrolled_loop():
+    def loss(x, turns):
+        return sum(jnp.exp(x[0] * turn - x[1]) for turn in range(turns)) + x @ x
+
+    def method(turns):
+        return jax.eval_shape(lambda: minimize(lambda x: loss(x, turns), ZERO)).method
+
+    assert (method(10), method(200)) == ("interior", "adaptive")
 
 
 def test_a_batch_that_is_solved_in_groups_gives_each_member_its_own_answer():

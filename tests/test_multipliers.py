@@ -172,7 +172,8 @@ def test_vmap_with_bounds_and_the_derivative_of_the_minimum():
 
 
 def test_watching_and_resuming():
-    solve = functools.partial(minimize, shrinkage, X0, history=True, max_evals=400)
+    options = {"method": "multipliers", "history": True, "max_evals": 400}
+    solve = functools.partial(minimize, shrinkage, X0, **options)
     seen, args = [], (CENTRE, 0.5)
     whole = solve(args)
     first = solve(args, callback=lambda snapshot: seen.append(snapshot) or snapshot.nfev == 20)
@@ -187,7 +188,7 @@ def test_watching_and_resuming():
     assert finer.success
     assert finer.fun == approx(least(0.5), rel=1e-11)
     assert solve((CENTRE, 0.2), state=whole.state).fun == approx(least(0.2), rel=1e-6)
-    again = minimize(shrinkage, whole.x, args, history=True, max_evals=400)
+    again = minimize(shrinkage, whole.x, args, **options)
     assert again.success
     assert again.fun <= whole.fun
 

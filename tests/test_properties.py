@@ -77,8 +77,8 @@ def test_results_are_truthful(method, dtypes, data, runs):
         chex.assert_trees_all_equal_shapes_and_dtypes(result.x, x0)
         chex.assert_trees_all_equal_shapes_and_dtypes(result.state, first.state)
         for path, leaf in jax.tree.leaves_with_path(result.state):
-            is_unproved = "lower_bound" in jax.tree_util.keystr(path) and leaf == -np.inf
-            assert is_unproved or np.isfinite(leaf).all()
+            has_open_bounds = "numbers" in jax.tree_util.keystr(path)  # of the interior method
+            assert (~np.isnan(leaf) if has_open_bounds else np.isfinite(leaf)).all()
 
 
 @settings(30)

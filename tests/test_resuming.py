@@ -114,15 +114,15 @@ def test_each_member_of_a_batch_for_itself(method, accuracy):
     np.testing.assert_allclose(result.fun, [25, 4.75], accuracy)
 
 
-def test_an_unfinished_solve_with_constraints():
+@pytest.mark.parametrize("method", ["auto", slow("multipliers"), slow("adaptive")])
+def test_an_unfinished_solve_with_constraints(method):
     def solve(weight, **options):
-        return minimize(
-            hinged, 5.0, weight, constraints=Constraint(lambda x, _: x, upper=9.0), **options
-        )
+        row = Constraint(lambda x, _: x, upper=9.0)
+        return minimize(hinged, 5.0, weight, constraints=row, method=method, **options)
 
-    first = solve(30.0, max_evals=8)
+    first = solve(30.0, max_evals=3)
     assert (first.status, first.fun) == (Status.MAX_EVALS, 25)
-    assert solve(30.0, state=first.state, max_evals=1).nfev == 9
+    assert solve(30.0, state=first.state, max_evals=1).nfev == 4
     assert solve(1.0, state=first.state, max_evals=1).nfev == 1
     assert solve(1.0, state=first.state).fun == approx(5, rel=1e-5)
 

@@ -374,5 +374,5 @@ assert abs(smdb_jax.minimize(lambda x: abs(x - data).sum(), 0.0).x - np.median(d
     python("-c", code, 0, **cache)
     stored = {path.name for path in tmp_path.iterdir()}
     python("-c", code, 1, **cache)
-    assert any("stretch" in name for name in stored)
+    assert any("derivatives" in name for name in stored)
     assert {path.name for path in tmp_path.iterdir()} == stored

@@ -16,10 +16,17 @@ from jax import Array
 
 from smdb_jax._core import fallback, resuming
 from smdb_jax._core.contract import Solver, Stepper
-from smdb_jax._core.control import blank, choose, count, host_loop, library, loop, when
+from smdb_jax._core.control import blank, choose, count, library, loop_of, when
 from smdb_jax._core.levels import Scale
 from smdb_jax._core.setting import Box
-from smdb_jax._core.state import SOLVERS_FIELDS, MinimizeState, SolverState, fresh, is_running
+from smdb_jax._core.state import (
+    SOLVERS_FIELDS,
+    ConstrainedState,
+    MinimizeState,
+    SolverState,
+    fresh,
+    is_running,
+)
 from smdb_jax._core.status import Status, Step, set_if
 from smdb_jax._core.vectors import Vector
 
@@ -46,7 +53,6 @@ class Report(NamedTuple):
     nfev: Array
     status: Array
     violation: Array
-    multipliers: list[Array]
 
 
 # A driver's part of the loop. Both take the state and the driver's own notes. The second is also
@@ -59,15 +65,31 @@ Turn = Callable[[Callable[[Any], Outcome], Any, Any], tuple[Any, Any]]
 class Chain:
     problem: Any  # see `_problem/problem.py`
     solvers: tuple[Solver, ...]
+    keeps_start: bool = False  # for the fallback of an eager solver
 
     def start(self, point: Vector, checksum: Array) -> Any:
         point = self.problem.setting.project(point)
         memory = {solver._tag: solver._start(self.problem, point) for solver in self.solvers}
+        memory |= {fallback.START: point} if self.keeps_start else {}
         return self.holding(fresh(point, memory, checksum, self.problem.setting))
 
-    def holding(self, own: SolverState) -> MinimizeState:
+    def take_over(self, earlier: Any) -> Any:
+        """Begin where a solver of another chain did, with its counts and its best point."""
+        old, has_rows = earlier.solver, self.problem.objective.constraints
+        state = self.start(old.best if has_rows else old.memory[fallback.START], old.checksum)
+        shared = {name: old[name] for name in ("best", "best_value", "evaluations", "iterations")}
+        handover = state.solver.handover._replace(earlier_evaluations=old.evaluations)
+        return earlier._replace(solver=state.solver._replace(handover=handover, **shared))
+
+    def holding(self, own: SolverState) -> Any:
         """With room for f and the auxiliary result at the best point."""
-        fun, aux = jax.tree.map(jnp.zeros_like, self.problem.objective.output[:2])
+        zeros = np.zeros if library(own.status) is np else jnp.zeros_like
+        fun, aux = jax.tree.map(
+            lambda kind: zeros(kind.shape, kind.dtype) if zeros is np.zeros else zeros(kind),
+            self.problem.objective.output[:2],
+        )
+        if self.problem.objective.constraints:
+            return ConstrainedState(own, fun, aux, self.problem.setting.tol, None)
         return MinimizeState(own, fun, aux, self.problem.setting.tol)
 
     def resume(self, state: Any, checksum: Array) -> Any:
@@ -116,7 +138,17 @@ class Chain:
     def report(self, state: Any) -> Report:
         own = state.solver
         figures = (own.gain, own.iterations, own.evaluations, own.status)
-        return Report(own.best, state.fun, state.aux, *figures, jnp.zeros_like(own.gain), [])
+        violation = library(own.gain).zeros_like(own.gain)
+        if not self.problem.objective.constraints:
+            return Report(own.best, state.fun, state.aux, *figures, violation)
+        for block in state.aux.violations():
+            violation = library(violation).maximum(violation, block.max(initial=0))
+        return Report(own.best, state.fun, state.aux.aux, *figures, violation)
+
+    def multipliers(self, state: Any) -> list[Array]:
+        if not self.problem.objective.constraints:
+            return []
+        return self._decided(state.solver, lambda solver: solver._multipliers)
 
     def at(self, state: Any) -> "Chain":
         """The chain on the function that the solvers see in this state."""
@@ -173,7 +205,7 @@ class Chain:
             return is_running(own) & (own.handover.position == position) & goes_on(*carry)
 
         step = functools.partial(self._step, position, solver._stepper(self.problem, own.best))
-        repeat = host_loop if library(own.status) is np else loop
+        repeat = loop_of(library(own.status))
         start = (state._replace(solver=own), notes)
         state, notes = repeat(is_in_charge, lambda carry: turn(step, *carry), start)
         own = state.solver._replace(memory=memories | {solver._tag: state.solver.memory})
@@ -182,7 +214,7 @@ class Chain:
     def _step(self, position: int, evaluate: Stepper, state: Any) -> Outcome:
         own, solver = state.solver, self.solvers[position]
         is_real = is_running(own) & (own.handover.position == position)
-        earlier = own.handover.earlier_evaluations if position else 0
+        earlier = own.handover.earlier_evaluations
         found = evaluate(own._replace(evaluations=own.evaluations - earlier))
         value = found.value.astype(own.best_value.dtype)
         is_best = (value < found.bar) & (value > -np.inf)
@@ -194,11 +226,13 @@ class Chain:
         after = found.conclude(own._replace(evaluations=own.evaluations - earlier), is_best)
         iterations = own.iterations + count(after.last_step == Step.SERIOUS.value)
         own = own._replace(iterations=iterations, **{name: after[name] for name in SOLVERS_FIELDS})
+        if self.problem.objective.constraints:
+            is_crossed = is_real & found.aux.has_crossed_sides()
+            own = own._replace(status=set_if(own.status, is_crossed, Status.INFEASIBLE))
         if position:
             own = fallback.judge(own, self.problem.setting)
         if position + 1 < len(self.solvers):
-            is_in_doubt = solver._is_in_doubt(self.problem, own)
-            own = fallback.hand_over(own, is_in_doubt, solver._fallback_start(own))
+            own = fallback.hand_over(own, solver._is_in_doubt(self.problem, own))
         state = state._replace(solver=own, fun=fun, aux=aux)
         return Outcome(state, found.value, found.aux, found.gradient, is_best, is_real)
 

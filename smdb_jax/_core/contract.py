@@ -23,7 +23,8 @@ class Fit(enum.IntEnum):
     UNABLE = 0
     COSTLY = 1  # it runs only if the user names it
     ABLE = 2  # it also goes on from a state of its own
-    PREFERRED = 3  # "auto" takes it
+    TENTATIVE = 3  # "auto" takes it in a plain call, where a fallback costs nothing until it is due
+    PREFERRED = 4  # "auto" takes it
 
 
 class Evaluation(NamedTuple):
@@ -56,8 +57,10 @@ class Solver(abc.ABC):
     _tag: ClassVar[str]  # the key of its memory in a state: the name of a solver with that memory
     _is_automatic: ClassVar[bool] = False  # "auto" may take it
     _takes_bounds: ClassVar[bool] = False
+    _takes_rows: ClassVar[bool] = False  # constraints as they are, and not as an exact penalty
     _needs_program: ClassVar[bool] = False  # values and subgradients are not enough
-    # On concrete input its steps get NumPy arrays, and run in a Python loop. Nothing is compiled.
+    # On concrete input it gets NumPy arrays, and runs in a Python loop. Only there has it a
+    # fallback, which is compiled if it fails.
     _is_eager: ClassVar[bool] = False
 
     @property
@@ -72,8 +75,8 @@ class Solver(abc.ABC):
     @abc.abstractmethod
     def _fit(self, problem: Any) -> Fit: ...
 
-    def _needs_fallback(self, problem: Any, is_named: bool) -> bool:
-        """Whether another solver must stand by, in case this one fails or its success is weak."""
+    def _needs_fallback(self, problem: Any) -> bool:
+        """Whether another solver must be compiled with it, for a failure or a weak success."""
         return False
 
     @abc.abstractmethod
@@ -87,9 +90,6 @@ class Solver(abc.ABC):
     def _is_in_doubt(self, problem: Any, state: SolverState) -> Array | bool:
         """Whether the fallback must check this success."""
         return False
-
-    def _fallback_start(self, state: SolverState) -> Vector:
-        return state.best
 
     @abc.abstractmethod
     def _reopen(self, problem: Any, state: SolverState) -> SolverState:
@@ -109,6 +109,10 @@ class Solver(abc.ABC):
 
     def _bound_multipliers(self, problem: Any, state: SolverState) -> Box:
         """The gradient of the minimum in the two bounds, for a solver that takes bounds."""
+        raise NotImplementedError
+
+    def _multipliers(self, problem: Any, state: SolverState) -> list[Array]:
+        """Those of `Result`, for a solver that takes rows."""
         raise NotImplementedError
 
     def _has_tangent(self, problem: Any) -> bool:

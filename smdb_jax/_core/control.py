@@ -81,6 +81,10 @@ def host_loop(goes_on: Callable[[Tree], Array], body: Callable[[Tree], Tree], ca
     return carry
 
 
+def loop_of(xp: Any) -> Callable[..., Any]:
+    return host_loop if xp is np else loop
+
+
 def when(condition: Array, update: Callable[[Tree], Tree], operand: Tree) -> Tree:
     """Return `update(operand)` if `condition` holds, and `operand` otherwise.
 
@@ -109,14 +113,14 @@ def set_entry(array: Array, index: Array, value: Array) -> Array:
     return array.at[index].set(value)
 
 
-def blank(kind: Callable[..., Tree], dtype: Any, **given: Any) -> Tree:
+def blank(kind: Callable[..., Tree], dtype: Any, xp: Any = jnp, **given: Any) -> Tree:
     """A named tuple whose scalars are zero unless given. A plain number takes its field's type."""
 
     def field(name: str, hint: Any) -> Any:
         own = given.get(name, 0)
         if not isinstance(own, int | float | np.generic):
             return own
-        return jnp.full((), np.array(own, getattr(hint, "__metadata__", [dtype])[0]))
+        return xp.full((), np.array(own, getattr(hint, "__metadata__", [dtype])[0]))
 
     return kind(**given | {name: field(name, hint) for name, hint in kind.__annotations__.items()})
 

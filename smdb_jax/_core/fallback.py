@@ -8,25 +8,32 @@ stands.
 import numpy as np
 from jax import Array
 
-from smdb_jax._core.control import choose, count, flag, library
+from smdb_jax._core.control import choose, count, library
 from smdb_jax._core.setting import Setting
 from smdb_jax._core.state import Handover, SolverState, best_levels, is_running
 from smdb_jax._core.status import Status, set_if
-from smdb_jax._core.vectors import Vector
 
+# Among the memories of a state, the start of an eager solver's fallback. From close to heavy kinks,
+# where the interior-point method fails, the others would end less accurately.
+START = "fallback"
 _PATIENCE = 300  # evaluations in which a fallback must find a decrease,
 _REAL_GAIN = 3  # of so many small gains
 
 
-def hand_over(state: SolverState, is_in_doubt: Array | bool, start: Vector) -> SolverState:
+def has_failed(state: SolverState) -> Array:
+    """In a way that another solver may not."""
+    is_over = (state.status == Status.STALLED.value) | (state.status == Status.NOT_FINITE.value)
+    return is_over & (state.best_value < np.inf)
+
+
+def hand_over(state: SolverState, is_in_doubt: Array | bool) -> SolverState:
     """Call this after a step of a solver that has a fallback."""
     is_claimed = state.status == Status.CONVERGED.value
-    has_failed = (state.status == Status.STALLED.value) | (state.status == Status.NOT_FINITE.value)
-    is_due = (is_claimed & is_in_doubt) | (has_failed & (state.best_value < np.inf))
+    is_due = (is_claimed & is_in_doubt) | has_failed(state)
     then = (state.evaluations, state.best_value, state.scale.first_value, is_claimed)
     return state._replace(
         handover=choose(is_due, Handover(state.handover.position + 1, *then), state.handover),
-        trial=choose(is_due, start, state.trial),
+        trial=choose(is_due, state.best, state.trial),
         status=set_if(state.status, is_due, Status.RUNNING),
     )
 
@@ -62,4 +69,5 @@ def handed_back(state: SolverState) -> Handover:
     """With the solver whose answer counts in charge."""
     own = state.handover
     earlier = own.earlier_evaluations * count(~own.claim_stands)
-    return own._replace(position=deciding(state), earlier_evaluations=earlier, claim_stands=flag())
+    is_none = own.claim_stands & False
+    return own._replace(position=deciding(state), earlier_evaluations=earlier, claim_stands=is_none)

@@ -49,3 +49,9 @@ def scattered(like: Vector, seed: Any) -> Vector:
 
     shift = (jnp.asarray(seed, jnp.uint32) + 1) * vectors.GOLDEN
     return vectors.each(block, vectors.numbering(like), like)
+
+
+def irregular(size: int, xp: Any, turn: Any = 0) -> Array:
+    """Numbers near 1 or -1 that share no symmetry with a problem."""
+    waves = xp.sin((xp.arange(1.0, size + 1) + turn) ** 2)
+    return waves + 0.5 * xp.sign(waves)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from smdb_jax._core import vectors
+from smdb_jax._core.control import library
 from smdb_jax._core.vectors import Vector
 
 Box = tuple[Vector, Vector]
@@ -39,7 +40,7 @@ class Setting:
     def project(self, point: Vector) -> Vector:
         """The nearest point at which the objective can be evaluated."""
         if self.box is not None:
-            point = vectors.each(jnp.clip, point, *self.box)
+            point = vectors.each(library(self.tol).clip, point, *self.box)
         return self.round(point)
 
     def round(self, vector: Vector) -> Vector:
@@ -55,7 +56,7 @@ class Setting:
 
     def rise_for_zeros(self, value: Array) -> Array:
         """By how much f may rise above its best value at a point with exact zeros."""
-        return _RISE_ROUNDINGS * self.value_epsilon * jnp.abs(value)
+        return _RISE_ROUNDINGS * self.value_epsilon * abs(value)
 
     def value_noise(self, value: Array) -> Array:
         return _VALUE_ROUNDINGS * self.value_epsilon * jnp.abs(value)

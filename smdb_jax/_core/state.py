@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from smdb_jax._core.control import Count, Flag, blank, library
@@ -72,13 +72,24 @@ class MinimizeState(NamedTuple):
     tol: Array
 
 
+@records.holds_solver
+class ConstrainedState(NamedTuple):
+    """`result.state` with constraints."""
+
+    solver: SolverState
+    fun: Array
+    aux: Any  # the constraints too, as `Rows` or, under the exact penalty, as `Seen`
+    tol: Array
+    schedule: Any  # of the exact penalty, or None
+
+
 def fresh(start: Vector, memory: dict[str, Any], checksum: Array, setting: Setting) -> SolverState:
     """The state before any evaluation."""
-    dtype = setting.tol.dtype
+    dtype, xp = setting.tol.dtype, library(setting.tol)
     own: dict[str, Any] = {"trial": start, "best": start, "memory": memory, "checksum": checksum}
-    own |= {"scale": blank(Scale, dtype), "handover": blank(Handover, dtype), "format": FORMAT}
-    huge = jnp.finfo(dtype).max
-    return blank(SolverState, dtype, gain=huge, best_value=jnp.inf, status=Status.RUNNING, **own)
+    own |= {"scale": blank(Scale, dtype, xp), "handover": blank(Handover, dtype, xp)}
+    own |= {"gain": np.finfo(dtype).max, "best_value": np.inf, "status": Status.RUNNING}
+    return blank(SolverState, dtype, xp, format=FORMAT, **own)
 
 
 def best_levels(state: SolverState, setting: Setting) -> Levels:

@@ -43,7 +43,7 @@ def tally(predicate: Callable[..., Array], *vectors: Vector) -> Array:
 
 def anywhere(predicate: Callable[..., Array], *vectors: Vector) -> Array:
     """Tell whether `predicate` holds for some entry."""
-    return functools.reduce(operator.or_, map(jnp.any, each(predicate, *vectors)))
+    return functools.reduce(operator.or_, (own.any() for own in each(predicate, *vectors)))
 
 
 def subtract(left: Vector, right: Vector) -> Vector:

@@ -130,7 +130,7 @@ def _terms(chain: Chain, state: Any, moves: Inputs) -> list[tuple[vectors.Vector
     """Pairs of a gradient of the minimum and the tangent that it multiplies."""
     problem, terms = chain.problem, []
     if problem.tracked:
-        gradient = chain.sensitivity(state)[problem.constraints :]
+        gradient = chain.sensitivity(state)[problem.penalties :]
         terms.append((gradient, problem.pack_tracked(moves.operands)))
     if moves.sides is not None and moving_leaves(moves.sides):
         for gradient, side in zip(chain.bound_multipliers(state), moves.sides, strict=True):

@@ -1,16 +1,16 @@
 """`minimize`: check what the user passed, and hand over."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 from jax.typing import ArrayLike
 
 from smdb_jax._core import vectors
 from smdb_jax._core.contract import Fit, Solver
 from smdb_jax._core.control import vary, varying_axes
-from smdb_jax._drivers import derivative, runner, solve_loop
+from smdb_jax._drivers import derivative, resumption, runner, solve_loop
 from smdb_jax._drivers.plan import Plan
 from smdb_jax._drivers.progress import Bar
 from smdb_jax._drivers.result import Result, Snapshot
@@ -51,10 +51,10 @@ def minimize(
             numbers in it are traced if `fun` allows it, and are otherwise passed as they are.
         method: "auto", "interior", "multipliers", "adaptive", "smdb", "smdba", "smdbnm",
             "dbundle" or "lmbm", or an object from `smdb_jax.methods`. "auto" takes "interior" for
-            a quadratic plus kinks of affine functions, unless that is large. Otherwise it takes
-            "multipliers" for many variables with many kinks, kinks of nonlinear functions, a
-            penalty that makes zeros, and constraints, and "adaptive" for the rest. With `state`,
-            it takes the state's method.
+            smooth functions with convex kinks, and for constraints, unless they are large.
+            Otherwise it takes "multipliers" for many variables with many kinks, kinks of nonlinear
+            functions, a penalty that makes zeros, and constraints, and "adaptive" for the rest.
+            With `state`, it takes the state's method.
         bounds: `(lower, upper)`, each a number or a pytree like `x0`, with None or inf for an
             open side. For one array of variables, SciPy's forms work too. `fun` is never evaluated
             outside them. The paper's methods take none.
@@ -104,28 +104,48 @@ def minimize(
 
     rows = [*map(conditions.own_form, conditions.listed(constraints))]
 
-    def trace(start: Start) -> tracing.Traced:
+    def trace(start: Start, is_penalized: bool) -> tracing.Traced:
         own = _of_variables(fun, start, value_and_grad) if start.models else fun
         flags: dict[str, Any] = {"has_aux": has_aux, "value_and_grad": value_and_grad}
         variables = vary(start.variables, varying_axes((bounds, tol, budget, state)))
         if not rows:
             return tracing.trace(own, variables, args, {}, **flags)
         whole = [dataclasses.replace(row, fun=_of_variables(row.fun, start, False)) for row in rows]
-        return conditions.trace(own, whole, variables, args, **flags)
+        if is_penalized:
+            return conditions.trace_penalized(own, whole, variables, args, **flags)
+        return conditions.trace_rows(own, whole, variables, args, has_aux)
+
+    def fitted(plan: Plan, choose: Callable[[Plan], Plan]) -> tuple[Plan, solve_loop.Inputs]:
+        """A method that cannot take the constraints as rows gets them as an exact penalty."""
+        if not choose(plan).needs_penalty:
+            return choose(plan), inputs
+        objective, operands = trace(reading, True)
+        plan = dataclasses.replace(plan, objective=objective, penalties=len(rows))
+        return choose(plan), inputs._replace(operands=operands)
 
     stored = None if state is None else state.solver.best
-    reading, objective, operands = trace_start(x0, trace, vectors.size(stored or ()))
+    is_penalized = bool(rows) and (value_and_grad or getattr(state, "schedule", None) is not None)
+    reading, objective, operands = trace_start(
+        x0, lambda start: trace(start, is_penalized), vectors.size(stored or ())
+    )
     x0, sides = reading.variables, forms.two_sides(bounds, reading.variables)
     sides = sides and (reading.part(sides[0]), reading.part(sides[1]))
     layout = Layout.of(x0, objective.value_dtype, like=stored)
     box.check_supported(bounds, asked)
     length = int(budget) if history else 0
-    plan = Plan(objective=objective, layout=layout, constraints=len(rows), history_length=length)
+    penalties = len(rows) * is_penalized
+    plan = Plan(objective=objective, layout=layout, penalties=penalties, history_length=length)
     inputs = solve_loop.Inputs(operands, box.match(sides, x0), tol, budget)
-    if state is None:
-        plan, start = plan.choosing(asked), x0
-    else:
-        plan, start = _going_on(plan, asked, state, x0, inputs)
+    start, memories = x0, {} if state is None else state.solver.memory
+    is_plain_call = runner.is_concrete((x0, state, inputs))
+    plan, inputs = fitted(plan, lambda own: own.choosing(asked, memories, is_plain_call))
+    if state is not None:
+        checks.check_state_format(state)
+        # A method that "auto" finds too costly goes on only if the user had named it for this size.
+        is_costly = asked is None and plan.solvers[0]._fit(plan) == Fit.COSTLY
+        if is_costly and (plan.falls_back or not resumption.is_alike(plan, state, x0, inputs)):
+            plan, inputs = fitted(plan, lambda own: own.choosing(None))
+        start = resumption.start_from(plan, state, x0, inputs)
         box.check_supported(bounds, plan.solvers[0])
 
     def watch(seen: Snapshot) -> Any:
@@ -133,10 +153,13 @@ def minimize(
         return callback(seen._replace(x=reading.whole(seen.x)))
 
     watchers = runner.Watchers(Bar() if progress else None, None if callback is None else watch)
-    if checks.is_traced((start, inputs)):
+    if runner.is_concrete((start, inputs)):
+        successor = functools.partial(fitted, plan, lambda own: own.after(plan.solvers[0]))
+        result = runner.solve_plainly(plan, start, inputs, watchers, successor)
+    elif checks.is_traced((start, inputs)):
         result = derivative.solve(plan, start, inputs, watchers)
     else:
-        result = runner.solve(plan, start, inputs, watchers, may_donate=True)
+        result = runner.solve(plan, start, inputs, watchers)
     return result._with(_x=reading.whole(result._x))
 
 
@@ -147,32 +170,3 @@ def _of_variables(fun: Callable[..., Any], start: Start, has_gradient: bool) -> 
         return (output[0], start.part(output[1])) if is_pair else output
 
     return own
-
-
-def _going_on(
-    plan: Plan, asked: Solver | None, state: Any, x0: Any, inputs: solve_loop.Inputs
-) -> tuple[Plan, Any]:
-    """Also return the state or, if its memory does not fit, as for more data, its best point."""
-
-    def types(tree: Any) -> Any:
-        return jax.tree.structure(tree), [(x.shape, x.dtype) for x in jax.tree.leaves(tree)]
-
-    def expected(plan: Plan) -> Any:
-        return plan.compiled(solve_loop.begin).eval_shape(x0, inputs).state
-
-    checks.check_state_format(state)
-    plan = plan.choosing(asked, state.solver.memory)
-    # A method that "auto" finds too costly goes on only if the user had named it for this size.
-    if asked is None and plan.solvers[0]._fit(plan) == Fit.COSTLY:
-        is_named = len(plan.solvers) == 1 and types(state) == types(expected(plan))
-        plan = plan if is_named else plan.choosing(None)
-    if types(state) == types(expected(plan)):
-        return plan, state
-    essentials = [types((own.solver.best, own.fun, own.aux)) for own in (state, expected(plan))]
-    if essentials[0] == essentials[1] and plan.solvers[0]._is_automatic:
-        return plan, plan.layout.unpack(state.solver.best)
-    raise ValueError(
-        "`state` is from another problem: the shapes or dtypes of `x0`, the `method`, the "
-        "`constraints` or `has_aux` differ. Pass the same as before, or drop `state` and start "
-        "from result.x."
-    )

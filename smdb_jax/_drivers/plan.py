@@ -4,6 +4,10 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax.numpy as jnp
+import numpy as np
+
+from smdb_jax._core import fallback
 from smdb_jax._core.chain import Chain
 from smdb_jax._core.contract import METHODS, Fit, Solver
 from smdb_jax._core.setting import Setting
@@ -16,8 +20,12 @@ class Plan(StaticProblem):
     solvers: tuple[Solver, ...] = ()
     history_length: int = 0  # zero for no history
     stage: int | None = None  # the one stage of the chain to run; None for all
+    falls_back: bool = False  # if its eager solver fails on the host
+    is_on_host: bool = False  # it runs in NumPy
 
-    def choosing(self, asked: Solver | None, memories: Mapping[str, Any] = {}) -> "Plan":
+    def choosing(
+        self, asked: Solver | None, memories: Mapping[str, Any] = {}, is_plain_call: bool = False
+    ) -> "Plan":
         """`asked` is None for "auto". `memories` are those of the state to go on from."""
         chain = [
             kind._sized_like(memories[tag]) for tag, kind in METHODS.items() if tag in memories
@@ -26,33 +34,48 @@ class Plan(StaticProblem):
             chain = []
         if asked is not None and asked._fit(self) != Fit.UNABLE:
             chain = [asked, *chain[1:]] if chain and chain[0]._tag == asked._tag else [asked]
-        is_named, names = bool(chain), list(METHODS)
-        chain = chain or [self._preferred(names)]
-        while chain[-1]._needs_fallback(self, is_named):
-            chain.append(self._preferred(names[names.index(chain[-1]._tag) + 1 :]))
-        return dataclasses.replace(self, solvers=tuple(chain))
+        # A solver that "auto" would not trust with this problem has a fallback even if named.
+        falls_back = not chain or fallback.START in memories
+        falls_back = falls_back or chain[0]._fit(self) in (Fit.ABLE, Fit.TENTATIVE)
+        least = Fit.TENTATIVE if is_plain_call else Fit.PREFERRED
+        return self._completed(chain or [self._preferred(None, least)], falls_back)
 
-    def _preferred(self, names: list[str]) -> Solver:
+    def after(self, failed: Solver) -> "Plan":
+        """With the fallback of an eager solver."""
+        return self._completed([self._preferred(failed)], False)
+
+    @property
+    def needs_penalty(self) -> bool:
+        return bool(self.objective.constraints) and not all(s._takes_rows for s in self.solvers)
+
+    def _completed(self, chain: list[Solver], falls_back: bool) -> "Plan":
+        while chain[-1]._needs_fallback(self):
+            chain.append(self._preferred(chain[-1]))
+        falls_back &= chain[0]._is_eager
+        return dataclasses.replace(self, solvers=tuple(chain), falls_back=falls_back)
+
+    def _preferred(self, after: Solver | None, least: Fit = Fit.PREFERRED) -> Solver:
+        names = list(METHODS)[list(METHODS).index(after._tag) + 1 if after else 0 :]
         candidates = (METHODS[name]() for name in names if METHODS[name]._is_automatic)
-        return next(solver for solver in candidates if solver._fit(self) == Fit.PREFERRED)
+        return next(solver for solver in candidates if solver._fit(self) >= least)
+
+    @property
+    def xp(self) -> Any:
+        return np if self.is_on_host else jnp
 
     def at_stage(self, stage: Any) -> "Plan":
         return dataclasses.replace(self, stage=int(stage))
 
-    def compiled(self, function: Callable[..., Any], **options: Any) -> Any:
-        """`function(self, ...)`, jitted."""
-        return self.objective.compiled(function, self, **options)
+    def compiled(self, function: Callable[..., Any], *static: Any, **options: Any) -> Any:
+        """`function(self, *static, ...)`, jitted."""
+        return self.objective.compiled(function, self, *static, **options)
 
     def chain(self, operands: list[Any], setting: Setting) -> Chain:
-        kind = PenaltyChain if self.constraints else Chain
-        return kind(self.given(operands, setting), self.solvers)
-
-    @property
-    def is_eager(self) -> bool:
-        return any(solver._is_eager for solver in self.solvers[self.stage :][:1])
+        kind = PenaltyChain if self.penalties else Chain
+        return kind(self.given(operands, setting), self.solvers, self.falls_back)
 
     @property
     def polishes(self) -> bool:
         """Whether the answer is more than the best point. The penalty polishes by itself."""
         reached = self.solvers if self.stage is None else self.solvers[: self.stage + 1]
-        return not self.constraints and any(solver._polishes(self) for solver in reached)
+        return not self.penalties and any(solver._polishes(self) for solver in reached)

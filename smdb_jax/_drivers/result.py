@@ -15,7 +15,7 @@ from smdb_jax._stored import records
 
 MESSAGES = {
     Status.CONVERGED: (
-        "Converged: the method's model and a search for valleys show no decrease beyond `tol`."
+        "Converged: the method's model and its checks of that show no decrease beyond `tol`."
     ),
     Status.MAX_EVALS: (
         "Out of evaluations. Raise `max_evals`, or go on with `state=result.state`."

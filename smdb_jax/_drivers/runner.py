@@ -1,5 +1,7 @@
-"""Run the compiled loop: in short stretches from the host, or whole inside a trace."""
+"""Run the loop: in NumPy, compiled in short stretches from the host, or whole inside a trace."""
 
+import dataclasses
+import itertools
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from smdb_jax._core.control import loop
+from smdb_jax._core.fallback import has_failed
 from smdb_jax._drivers import groups, solve_loop
 from smdb_jax._drivers.plan import Plan
 from smdb_jax._drivers.progress import Bar
@@ -18,6 +21,7 @@ from smdb_jax._drivers.solve_loop import Inputs, Run
 from smdb_jax._problem.checks import is_traced
 
 Callback = Callable[[Snapshot], Any]
+Successor = Callable[[], tuple[Plan, Inputs]] | None
 
 _SHARED_STRIDE = 32  # evaluations
 _STRETCH_SECONDS = 0.2  # between two chances for Ctrl-C and the progress bar
@@ -29,22 +33,36 @@ class Watchers(NamedTuple):
     callback: Callback | None
 
 
-def solve(
-    plan: Plan, start: Any, inputs: Inputs, watchers: Watchers, *, may_donate: bool = False
-) -> Result:
-    """Minimize from `start`, which is a point or a state.
+def is_concrete(tree: Any) -> bool:
+    """Inside `jit`, even constants give tracers."""
+    return not is_traced(tree) and not is_traced(jax.device_put(False))
 
-    Running from the host donates buffers, which is not safe under a transformation.
-    """
-    if may_donate:  # copy host data to the device once, and not for every stretch
-        inputs = inputs._replace(operands=jax.tree.map(_resident, inputs.operands))
-    run = plan.compiled(_begin_apart if may_donate else solve_loop.begin)(start, inputs)
-    if may_donate and not is_traced(run):  # inside `jit`, even constants give tracers
-        try:
-            return _solve_from_host(plan, run, inputs, watchers)
-        finally:
-            if watchers.bar:
-                watchers.bar.close()
+
+def solve_plainly(
+    plan: Plan, start: Any, inputs: Inputs, watchers: Watchers, successor: Successor
+) -> Result:
+    """`solve` outside any transformation, where buffers can be donated and a fallback can wait."""
+    try:
+        inputs = _resident(inputs)
+        if not plan.solvers[0]._is_eager:
+            run = plan.compiled(_apart, solve_loop.begin)(start, inputs)
+            return _solve_in_stretches(plan, run, inputs, watchers)
+        run, result = _solve_eagerly(plan, start, inputs, watchers)
+        if not (successor and plan.falls_back and has_failed(run.state.solver)):
+            return result
+        plan, inputs = successor()
+        run = plan.compiled(_apart, solve_loop.take_over)(run, inputs := _resident(inputs))
+        return _solve_in_stretches(plan, run, inputs, watchers)._with(method=result.method)
+    finally:
+        if watchers.bar:
+            watchers.bar.close()
+
+
+def solve(plan: Plan, start: Any, inputs: Inputs, watchers: Watchers) -> Result:
+    """Minimize from `start`, which is a point or a state."""
+    if plan.solvers[0]._is_eager and is_concrete((start, inputs)):  # as under a plain `jax.grad`
+        return solve_plainly(plan, start, inputs, watchers, None)
+    run = plan.compiled(solve_loop.begin)(start, inputs)
     if watchers == (None, None):
         return plan.compiled(_whole_in_groups)(run, inputs)
     result = _solve_watched(plan, run, inputs, watchers)
@@ -52,9 +70,31 @@ def solve(
     return result
 
 
-def _begin_apart(plan: Plan, start: Any, inputs: Inputs) -> Run:
+def _apart(plan: Plan, begin: Callable[..., Run], start: Any, inputs: Inputs) -> Run:
     """The loop takes over these buffers, so none may be the caller's own."""
-    return jax.tree.map(jnp.copy, solve_loop.begin(plan, start, inputs))
+    return jax.tree.map(jnp.copy, begin(plan, start, inputs))
+
+
+def _solve_eagerly(
+    plan: Plan, start: Any, inputs: Inputs, watchers: Watchers
+) -> tuple[Run, Result]:
+    bar, callback = watchers
+
+    def watch(seen: Snapshot, _: Array) -> Any:
+        if bar:
+            bar.show(next(used), inputs.max_evals, seen.fun, seen.stationarity)
+        return np.bool_(callback is not None and _asks_to_stop(callback, jax.device_put(seen)))
+
+    plan, used = dataclasses.replace(plan, is_on_host=True), itertools.count(1)
+    start, rest = jax.tree.map(np.asarray, (start, inputs[1:]))
+    inputs = Inputs(inputs.operands, *rest)
+    with np.errstate(all="ignore"):
+        run, chain = solve_loop.begin(plan, start, inputs), solve_loop.chain_of(plan, inputs)
+        run = solve_loop.advance(
+            plan, chain, run, inputs.max_evals, watch if any(watchers) else None
+        )
+        result = solve_loop.completed(solve_loop.summary(plan, run, inputs), run)
+    return run, jax.device_put(jax.tree.map(np.array, result))
 
 
 def _whole_in_groups(plan: Plan, run: Run, inputs: Inputs) -> Result:
@@ -66,15 +106,15 @@ def _whole(plan: Plan, run: Run, inputs: Inputs) -> Result:
     return solve_loop.completed(solve_loop.summary(plan, run, inputs), run)
 
 
-def _solve_from_host(plan: Plan, run: Run, inputs: Inputs, watchers: Watchers) -> Result:
-    (bar, callback), stage, used = watchers, 0, 0
+def _solve_in_stretches(plan: Plan, run: Run, inputs: Inputs, watchers: Watchers) -> Result:
+    (bar, callback), stage, used = watchers, 0, int(run.progress.used)
     while True:
         staged, before = plan.at_stage(stage), used
         # A later solve of the same objective begins at the pace that this one finds.
         pace = plan.objective.derived(_Pace, plan.solvers, staged.stage)
         stride = pace.begin()
         end = np.int32(used + (1 if callback else stride))
-        run, (result, standing) = _take_stretch(staged, run, inputs, end)
+        run, (result, standing) = staged.compiled(_stretch, donate_argnums=0)(run, inputs, end)
         goes_on, stage, used = jax.device_get(standing)
         pace.end(used - before)
         if bar:
@@ -88,27 +128,12 @@ def _solve_from_host(plan: Plan, run: Run, inputs: Inputs, watchers: Watchers) -
             return solve_loop.completed(result, run)
 
 
-def _take_stretch(plan: Plan, run: Run, inputs: Inputs, end: Any) -> tuple[Run, Any]:
-    if not plan.is_eager:
-        return plan.compiled(_stretch, donate_argnums=0)(run, inputs, end)
-    setting = plan.compiled(solve_loop.setting_of)(inputs)
-    run, operands, setting = jax.device_get((run, inputs.operands, setting))
-    chain = plan.chain(operands, setting)
-    run = jax.device_put(solve_loop.advance(plan, chain, run, min(end, inputs.max_evals)))
-    return run, plan.compiled(_standing)(run, inputs)
-
-
 def _stretch(plan: Plan, run: Run, inputs: Inputs, end: Any) -> tuple[Run, Any]:
     chain = solve_loop.chain_of(plan, inputs)
     run = solve_loop.advance(plan, chain, run, jnp.minimum(end, inputs.max_evals))
-    return run, _standing(plan, run, inputs)
-
-
-def _standing(plan: Plan, run: Run, inputs: Inputs) -> tuple[Result, tuple[Array, ...]]:
-    chain = solve_loop.chain_of(plan, inputs)
     goes_on, stage = solve_loop.goes_on(chain, run, inputs.max_evals), chain.stage_of(run.state)
     result = solve_loop.summary(plan, run, inputs, may_polish=False)
-    return result, (goes_on, stage, run.progress.used)
+    return run, (result, (goes_on, stage, run.progress.used))
 
 
 def _solve_watched(plan: Plan, run: Run, inputs: Inputs, watchers: Watchers) -> Result:
@@ -176,5 +201,7 @@ def _asks_to_stop(callback: Callback, snapshot: Snapshot) -> bool:
         return True
 
 
-def _resident(operand: Any) -> Any:
-    return jax.device_put(operand) if isinstance(operand, np.ndarray) else operand
+def _resident(inputs: Inputs) -> Inputs:
+    """Copy host data to the device once, and not for every stretch."""
+    operands = (own if isinstance(own, Array) else jax.device_put(own) for own in inputs.operands)
+    return inputs._replace(operands=list(operands))

@@ -76,7 +76,7 @@ class _Solve:
             objective, operands = self._objective(x := jnp.asarray(x0))
             dtype, rows = objective.value_dtype, len(problem.constraints)
             layout = Layout.of(x, dtype)
-            plan = Plan(objective=objective, layout=layout, constraints=rows, is_stepwise=True)
+            plan = Plan(objective=objective, layout=layout, penalties=rows, is_stepwise=True)
             self._plan, self._operands = plan.choosing(problem.asked), jax.device_put(operands)
             self._setting = box.make_setting(layout, problem.sides, problem.tol, dtype)
             self._state = self._plan.compiled(_begin)(x, self._operands, self._setting)
@@ -136,7 +136,7 @@ class _Solve:
             if not problem.constraints:
                 return traced
         rows = [conditions.own_form(own, host.constraint) for own in problem.constraints]
-        return conditions.trace(
+        return conditions.trace_penalized(
             fun, rows, x, problem.args, has_aux=False, value_and_grad=problem.has_gradient
         )
 

@@ -51,7 +51,7 @@ def _tangents(
 
     def outputs(point: Vector, moved: list[Any]) -> list[Array]:
         aux = problem_at(moved).measure(point)[1]
-        return float_leaves((plan.layout.unpack(point), aux.aux if plan.constraints else aux))
+        return float_leaves((plan.layout.unpack(point), aux.aux if plan.has_constraints else aux))
 
     solver = differentiator(plan)
     assert solver is not None

@@ -3,18 +3,16 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from smdb_jax._core.chain import Chain, Outcome
-from smdb_jax._core.control import counter, flag, library, on_mesh, set_entry, vary
+from smdb_jax._core.control import library, on_mesh, set_entry, vary
 from smdb_jax._core.setting import Setting
-from smdb_jax._core.state import MinimizeState
+from smdb_jax._core.state import ConstrainedState, MinimizeState
 from smdb_jax._core.status import Status, Step
 from smdb_jax._drivers.plan import Plan
 from smdb_jax._drivers.result import History, Result, Snapshot
-from smdb_jax._penalty.chain import ConstrainedState
 from smdb_jax._problem.box import Sides, make_setting
 
 STATES = (MinimizeState, ConstrainedState)
@@ -46,7 +44,7 @@ Watch = Callable[[Snapshot, Array], Array]  # takes if the step was real, and sa
 
 
 def setting_of(plan: Plan, inputs: Inputs) -> Setting:
-    return make_setting(plan.layout, inputs.sides, inputs.tol, plan.objective.value_dtype)
+    return make_setting(plan.layout, inputs.sides, inputs.tol, plan.objective.value_dtype, plan.xp)
 
 
 def chain_of(plan: Plan, inputs: Inputs) -> Chain:
@@ -55,16 +53,22 @@ def chain_of(plan: Plan, inputs: Inputs) -> Chain:
 
 def begin(plan: Plan, start: Any, inputs: Inputs) -> Run:
     """`start` is a point or a state."""
-    chain, axes = chain_of(plan, inputs), plan.objective.varying_axes
+    chain, axes, xp = chain_of(plan, inputs), plan.objective.varying_axes, plan.xp
     if isinstance(start, STATES):
         state = chain.resume(vary(start, axes), chain.problem.checksum())
     else:
-        state = chain.start(vary(plan.layout.pack(start), axes), chain.problem.checksum())
+        state = chain.start(vary(plan.layout.pack(start, xp), axes), chain.problem.checksum())
     history = None
     if plan.history_length:
-        blank = jnp.full(plan.history_length, jnp.inf, plan.layout.dtype)
-        history = History(blank, blank, jnp.full(blank.shape, Step.UNUSED.value, jnp.int32))
-    return vary(on_mesh(Run(state, Progress(counter(), flag(), history))), axes)
+        blank = xp.full(plan.history_length, np.inf, plan.layout.dtype)
+        history = History(blank, blank, xp.full(blank.shape, Step.UNUSED.value, np.int32))
+    progress = Progress(xp.zeros((), np.int32), xp.zeros((), bool), history)
+    return vary(on_mesh(Run(state, progress)), axes)
+
+
+def take_over(plan: Plan, run: Run, inputs: Inputs) -> Run:
+    """From an eager solver that has failed."""
+    return run._replace(state=chain_of(plan, inputs).take_over(run.state))
 
 
 def advance(plan: Plan, chain: Chain, run: Run, end: Any, watch: Watch | None = None) -> Run:
@@ -96,15 +100,17 @@ def snapshot(chain: Chain, state: Any) -> Snapshot:
 
 def summary(plan: Plan, run: Run, inputs: Inputs, may_polish: bool = True) -> Result:
     """The result without the state and the history, of which a copy would double the memory."""
-    chain = chain_of(plan, inputs)
-    own = chain.report(chain.polish(run.state) if may_polish and plan.polishes else run.state)
-    reason = jnp.where(
+    chain, xp = chain_of(plan, inputs), plan.xp
+    state = chain.polish(run.state) if may_polish and plan.polishes else run.state
+    own = chain.report(state)
+    reason = xp.where(
         run.progress.is_stopped, np.int32(Status.CALLBACK), np.int32(Status.MAX_EVALS)
     )
-    status = jnp.where(own.status == Status.RUNNING.value, reason, own.status)
+    status = xp.where(own.status == Status.RUNNING.value, reason, own.status)
     fields: Any = own._replace(status=status)._asdict() | {"history": None, "state": None}
     fields |= {"_x": plan.layout.unpack(fields.pop("x")), "_aux": fields.pop("aux")}
-    success, zero = status == Status.CONVERGED.value, jnp.zeros_like(own.stationarity)
+    fields |= {"multipliers": chain.multipliers(state)}
+    success, zero = status == Status.CONVERGED.value, xp.zeros_like(own.stationarity)
     return Result(**fields, success=success, method=plan.solvers[0]._name, _doubt=zero)
 
 

@@ -1,97 +1,66 @@
-"""The inverse of Newton's matrix H = B B' + Q + diag(E), and how far rounding lets it be trusted.
+"""The inverse of Newton's matrix H = B B' + P + shift diag(metric), with the shift that it needs.
 
 Raw columns make H badly conditioned from the start, and the barrier does so towards the end.
-Forming H squares that. So where Cholesky's method leaves a small pivot, the factor comes from a QR
-decomposition of B' itself, which costs about three times as much.
+Forming H squares that. So where Cholesky's method leaves a small pivot, H is formed again in the
+basis that its factor gives. That keeps as many digits as a QR decomposition, and P may be
+indefinite.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from smdb_jax._core.control import when
-from smdb_jax._core.setting import epsilon, flat_share
-from smdb_jax._core.vectors import times
+from smdb_jax._core.control import choose, library, loop_of, when
 from smdb_jax._linalg import cholesky
 
-_SMALL_PIVOT = 0.6  # a power of epsilon; above it, a solve keeps two fifths of its digits
-_FEW_VARIABLES = 32  # up to here QR is too quick to be worth compiling another way
-_SHIFT = 8  # roundings of Q's diagonal, by which a singular Q may seem indefinite
-_DOUBTFUL = 0.1  # of the curvature along a direction, if rounding may be all of that
-_FLAT = 1 / 64  # of that rounding's curvature; in float32 it is two roundings of each entry
-
-
-class Quadratic(NamedTuple):
-    matrix: Array  # Q, a little shifted
-    root: Array  # R, with R R' = Q; not finite unless Q is convex
+_SMALL_PIVOT = 1e-11  # of its diagonal entry; above it, a solve keeps five digits
+_MOST_PASSES = 3
+_FIRST_SHIFT, _RELIEF, _GROWTH = 1e-4, 1 / 3, 8  # as in Ipopt
+_LARGEST_SHIFT = 64  # the metric bounds P, so a shift above 1 is enough unless H is not finite
 
 
 class Factor(NamedTuple):
-    inverse: Array  # W, with W'W the inverse of H
-    is_doubtful: Array  # for each row of W: H may be flat along it
+    inverse: Array  # T, with T'T the inverse of H
+    shift: Array
 
     def solve(self, vector: Array) -> Array:
-        return cholesky.solve(self.inverse, vector)
+        return (self.inverse @ vector) @ self.inverse
+
+    def norm(self, vector: Array) -> Array:
+        """The square of its length by the inverse of H."""
+        return ((self.inverse @ vector) ** 2).sum()
 
 
-def quadratic(curvature: Array) -> Quadratic:
-    entries = jnp.diagonal(curvature)
-    matrix = curvature + jnp.diag(_shift(entries) * entries)
-    is_absent = jnp.all(curvature == 0, 1)
-    root = jnp.linalg.cholesky(matrix + jnp.diag(is_absent.astype(matrix.dtype)))
-    return Quadratic(matrix, jnp.where(is_absent[:, None], 0, root))
+def factorize(
+    root: Array, diagonal: Array, curvature: Array | None, metric: Array, last_shift: Array
+) -> Factor:
+    """P is `curvature` plus `diagonal`. No shift is tried first, and then one near the last."""
+    xp, n = library(diagonal), len(diagonal)
+    rest = xp.diag(diagonal) if curvature is None else curvature + xp.diag(diagonal)
+    first_shift = xp.where(last_shift > 0, _RELIEF * last_shift, _FIRST_SHIFT)
 
+    def attempt(carry: tuple) -> tuple:
+        basis, matrices, shift, passes, _ = carry
+        matrix = matrices[0] if curvature is None else matrices[0] + shift * matrices[1]
+        entries = abs(xp.diagonal(matrix))
+        floor = xp.where(entries > 0, n * np.finfo(float).eps * entries, 1)
+        lower = cholesky.lower(matrix + xp.diag(floor))
+        pivot = (xp.diagonal(lower) ** 2 / (entries + floor)).min()
+        is_found = (pivot > 0) | (shift > _LARGEST_SHIFT) | (curvature is None)
+        basis = choose(is_found, cholesky.inverted(lower, basis), basis)
+        is_poor = (pivot < _SMALL_PIVOT) & (passes + 1 < _MOST_PASSES)
+        matrices = when(is_poor, lambda _: in_basis(basis), matrices)
+        shift = xp.where(is_found, shift, xp.maximum(_GROWTH * shift, first_shift))
+        return basis, matrices, shift, passes + is_found, is_found & ~is_poor
 
-def factorize(rows: Array, own: Quadratic | None, diagonal: Array, is_free: Array) -> Factor:
-    """`rows` is B. The variables that are not free get zeros in W."""
-    n, dtype = len(rows), rows.dtype
-    curved = jnp.zeros(n, dtype) if own is None else jnp.diagonal(own.matrix)
-    gram = None if n <= _FEW_VARIABLES else times(rows, rows.T)
-    whole = (row_squares(rows) if gram is None else jnp.diagonal(gram)) + curved + diagonal
-    scale = jnp.where(is_free, lax.rsqrt(jnp.where(whole > 0, whole, 1)), 0)
-    floor = flat_share(epsilon(dtype)) ** 2
-    diagonal = jnp.where(is_free, diagonal * scale**2 + floor, 1)
+    def in_basis(basis: Any) -> tuple[Array, ...]:
+        rows = basis @ root
+        matrix = cholesky.gram(rows) + basis @ rest @ basis.T
+        return (matrix,) if curvature is None else (matrix, (basis * metric) @ basis.T)
 
-    def by_reflections(_: Array | None) -> Array:
-        parts = [rows] if own is None else [rows, own.root]
-        parts = [
-            *(scale[:, None] * part for part in parts),
-            cholesky.identity(n, dtype) * jnp.sqrt(diagonal)[None],
-        ]
-        return jnp.linalg.qr(lax.concatenate(parts, 1).T, mode="r").T
-
-    rounding: Array | float
-    if gram is None:
-        lower, rounding = by_reflections(None), floor
-    else:
-        matrix = gram if own is None else gram + own.matrix
-        matrix = scale[:, None] * matrix * scale[None] + jnp.diag(diagonal)
-        lower = cholesky.lower(matrix)
-        is_poor = ~jnp.all(jnp.diagonal(lower) ** 2 > epsilon(dtype) ** _SMALL_PIVOT)
-        lower = when(is_poor, by_reflections, lower)
-        rounding = jnp.where(is_poor, floor, np.array(epsilon(dtype), dtype))
-
-    inverse = cholesky.inverted(lower)
-    unknown = rounding + _shift(curved) * curved * scale**2
-    doubt = row_squares(inverse * jnp.sqrt(unknown)[None])
-    return Factor(inverse * scale[None], is_free & ~(doubt < _DOUBTFUL))
-
-
-def is_flat(found: Factor, rows: Array) -> Array:
-    """Whether B B' is flat along each row of W, as far as the entries of B can tell.
-
-    The factor has more rounding than they have. That lies along its sound rows, and is taken out.
-    """
-    whitened = times(found.inverse, rows)
-    gram = times(whitened, whitened.T)
-    return jnp.diagonal(gram) - row_squares(jnp.where(found.is_doubtful[None], 0, gram)) < _FLAT
-
-
-def row_squares(matrix: Array) -> Array:
-    return lax.dot_general(matrix, matrix, (((1,), (1,)), ((0,), (0,))), "highest")
-
-
-def _shift(entries: Array) -> float:
-    return _SHIFT * epsilon(entries.dtype) * len(entries) ** 0.5
+    matrices = (cholesky.gram(root) + rest, *(() if curvature is None else [xp.diag(metric)]))
+    zero = xp.zeros_like(last_shift)
+    start = (None if xp is np else xp.eye(n), matrices, zero, zero, zero > 0)
+    basis, _, shift, _, _ = loop_of(xp)(lambda carry: ~carry[-1], attempt, start)
+    return Factor(basis, shift)

@@ -1,13 +1,10 @@
-"""The program as a quadratic q(x) plus kinks of z = A x + b.
+"""The user's program with its kinks lifted: a smooth objective q and smooth rows z of the unknowns.
 
-A kink is the largest y z for a share y from 0 to 1; those of a maximum over an axis have shares
-with a fixed sum. With the shares held, f becomes the Lagrangian q(x) + y . z, which lies below it.
-That is computed by the user's own program, so its gradient has no more rounding than f's.
+This is all that is compiled for a solve on the host. It runs in the user's own precision.
 """
 
 import dataclasses
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,204 +12,167 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from smdb_jax._interior import problem_class
-from smdb_jax._interior.problem_class import Kinks, ProblemClass
+from smdb_jax._core.control import library
+from smdb_jax._interior import lifting
+from smdb_jax._interior.problem_class import ProblemClass
 from smdb_jax._linalg.cholesky import identity
+from smdb_jax._problem.layout import Layout
 from smdb_jax._program import walk
 from smdb_jax._program.graph import Node
-from smdb_jax._program.relaxation import Relaxation
-from smdb_jax._program.sets import Simplex
-from smdb_jax._program.sites import Pair, Read, Site
+from smdb_jax._program.sites import Read
 
 
-class Seen(NamedTuple):
-    """The Lagrangian at one point."""
+class Values(NamedTuple):
+    """With the output of every kink at zero."""
 
-    value: Array
-    gradient: Array
-    inputs: Array  # z, with each kink's weight in f
+    objective: Array  # q
+    rows: Array  # z
+    gradient: Any = None  # of q
 
 
-class Matrices(NamedTuple):
-    slopes: Array  # A', with a row for each variable
-    curvature: Array | None  # the Hessian of q
-    is_convex: Array  # as far as the kinks go
+class Coupling(NamedTuple):
+    """What does not depend on the unknowns."""
+
+    costs: Array  # of each kink's output, its weight in f
+    parents: Array  # the one row that the output enters,
+    factors: Array  # and its weight there
+    groups: Array  # for each row of a norm, the number of its output
+    sides: Array  # the lower and the upper ones, of the rows after the kinks
+
+
+class Derivatives(NamedTuple):
+    values: Values
+    slopes: Array  # the Jacobian of z, transposed
+    curvature: Array | None  # the Hessian of the Lagrangian; None if all is linear
+    coupling: Coupling
+
+
+class _Report(NamedTuple):
+    rows: Array
+    output: Array  # the site's own, even if it is explicit
+    more: Any  # see `Lifted.groups`
 
 
 @dataclasses.dataclass(frozen=True)
 class Model:
+    """Its methods take the objective's operands first."""
+
     kind: ProblemClass
-    relaxation: Relaxation
-    like: Array  # the variables, which are one block
+    layout: Layout
 
-    def lagrangian(self, point: Array, shares: Array, is_exact: Array) -> Array:
-        """Where `is_exact`, a kink takes the share that it has in f."""
-        return self._run(point, tuple(shares), self._offsets(), self._split(is_exact))[0]
+    def values(self, operands: list[Any], point: Array, has_gradient: bool) -> Values:
+        if not has_gradient:
+            return Values(*self._run(operands, point, self._zeros())[:2])
+        run = jax.value_and_grad(lambda u: self._run(operands, u, self._zeros())[:2], has_aux=True)
+        (objective, rows), gradient = run(point)
+        return Values(objective, rows, gradient)
 
-    def look(self, point: Array, shares: Array) -> Seen:
-        """`shares` has y in its first row, and 1 - y in its second."""
-        return self._look(point, shares)[0]
+    def derivatives(
+        self, operands: list[Any], point: Array, weight: Array, multipliers: Array
+    ) -> Derivatives:
+        """The Lagrangian is `weight` times q, plus the rows times their `multipliers`."""
 
-    def matrices(self) -> Matrices:
-        dtype, n = self.like.dtype, self.like.size
-        # Irregular numbers lie on no kink, so that each `where` shows what it picks.
-        point, shares = np.sin(np.arange(1, n + 1)).astype(dtype), self.centre()
+        def run(point: Array, outputs: Array) -> tuple[tuple[Array, Array], Any]:
+            objective, rows, reports, sides = self._run(operands, point, outputs)
+            return (objective, rows), (self._groups(reports), self._sides(sides))
 
-        def linear(point: Array) -> tuple[Any, Array]:
-            seen, is_convex = self._look(point, shares)
-            return (seen.inputs, seen.gradient if self.kind.is_quadratic else None), is_convex
+        def linearized(point: Array) -> tuple[Array, Array | None]:
+            if self.kind.degree <= 1 and not self.kind.has_curved_rows:
+                return run(point, self._zeros())[0][1], None
+            if not self.kind.has_curved_rows:
+                slope, rows = jax.grad(lambda u: run(u, self._zeros())[0], has_aux=True)(point)
+                return rows, weight * slope
+            (_, rows), pull = jax.vjp(lambda u: run(u, self._zeros())[0], point)
+            return rows, pull((weight, multipliers))[0]
 
-        def column(unit: Array) -> Any:
-            return jax.jvp(linear, (point,), (unit,), has_aux=True)[1:]
+        units = identity(len(point), point.dtype)
+        slopes, curvature = jax.vmap(lambda unit: jax.jvp(linearized, (point,), (unit,))[1])(units)
+        vjp: Any = jax.vjp
+        (objective, rows), pull, fixed = vjp(run, point, self._zeros(), has_aux=True)
+        gradient, costs = pull((jnp.ones_like(objective), jnp.zeros_like(rows)))
+        # An output enters one row, so the transpose shows its factor, and that times the number.
+        factors = pull((jnp.zeros_like(objective), jnp.ones_like(rows)))[1]
+        numbered = pull((jnp.zeros_like(objective), jnp.arange(len(rows), dtype=rows.dtype)))[1]
+        parents = jnp.clip(jnp.round(numbered / jnp.where(factors == 0, 1, factors)), 0, len(rows))
+        parents = jnp.minimum(parents.astype(np.int32), len(rows) - 1)
+        coupling = Coupling(costs, parents, factors, *fixed)
+        return Derivatives(Values(objective, rows, gradient), slopes, curvature, coupling)
 
-        (slopes, curvature), is_convex = jax.vmap(column, out_axes=(0, None))(identity(n, dtype))
-        return Matrices(slopes, curvature, is_convex)
+    def extended(self, operands: list[Any], x: Array) -> Array:
+        """The unknowns at x, with thresholds and explicit outputs that fit it."""
+        reports = self._run(operands, x, None)[2]
+        thresholds = [reports[node].more for node in self.kind.thresholds]
+        outputs = [reports[node].output for node in self.kind.explicit]
+        return self._joined([x, *thresholds, *outputs])
 
-    def centre(self) -> Array:
-        """The shares in the middle of their sets."""
+    def lagrangian(self, operands: list[Any], point: Array, multipliers: Array) -> Array:
+        """Its gradient in the operands is that of the minimum."""
+        objective, rows, _, sides = self._run(operands, point, None)
+        lower, upper = self._sides(sides)
+        own = multipliers[self.kind.kink_rows :]
+        side = jnp.where(own > 0, upper, jnp.where(own < 0, lower, 0))
+        return objective + jnp.sum(multipliers * rows) - jnp.sum(own * side)
 
-        def of_site(own: Kinks) -> Array:
-            share = own.total / own.shape[-1] if own.total else 0.5
-            both = np.array([[share], [1 - share]], self.like.dtype)
-            return jnp.broadcast_to(both, (2, own.size))
+    def blocks(self, point: Array) -> tuple[Array]:
+        """x, as the chain holds it."""
+        (parts,), x = self.layout.blocks, point[: self.kind.variables]
+        return (x.reshape(self.layout.shapes[parts[0][0]]) if len(parts) == 1 else x,)
 
-        return lax.concatenate([*map(of_site, self.kind.kinks.values())], 1)
+    def _run(self, operands: list[Any], point: Array, outputs: Array | None) -> tuple:
+        """Return q, z, each site's report, and the constraints' sides.
 
-    def centred(self, values: Array, weights: Array) -> Array:
-        """Less their weighted mean among tied kinks, where a common shift changes no share."""
+        Without `outputs` each is the least that it can be, but counts as a constant. A `point`
+        that is x alone is extended to fit.
+        """
+        kind, reading = self.kind, self.kind.reading
 
-        def of_site(own: Kinks, values: Array, weights: Array) -> Array:
-            if not own.total:
-                return values
-            groups = values.reshape(*values.shape[:-1], -1, own.shape[-1])
-            weights = lax.expand_dims(weights.reshape(groups.shape[-2:]), range(values.ndim - 1))
-            mean = jnp.sum(weights * groups, -1, keepdims=True) / jnp.sum(
-                weights, -1, keepdims=True
-            )
-            return (groups - mean).reshape(values.shape)
+        def visit(_: int, node: Node, read: Read, given: tuple) -> tuple[Any, _Report]:
+            (t, threshold, explicit), aval = given, node.outputs[0].aval
+            own = lifting.lift(node, reading.sites[node], kind.kinks[node].cone, read, threshold)
+            output = own.finish(lax.stop_gradient(own.tight) if t is None else t.astype(aval.dtype))
+            report = _Report(own.rows, output.ravel(), own.groups)
+            used = output if explicit is None else explicit.reshape(aval.shape).astype(aval.dtype)
+            return [used], report
 
-        return self._by_site(of_site, values, weights)
-
-    def balanced(self, change: Array, shares: Array, weights: Array) -> Array:
-        """A change of the shares, mended so that it gives those that are tied their sum."""
-
-        def of_site(own: Kinks, *arrays: Array) -> Array:
-            if not own.total:
-                return arrays[0]
-            change, shares, weights = (array.reshape(-1, own.shape[-1]) for array in arrays)
-            excess = jnp.sum(shares + change, 1, keepdims=True) - own.total
-            return (change - excess * weights / jnp.sum(weights, 1, keepdims=True)).ravel()
-
-        return self._by_site(of_site, change, shares, weights)
-
-    def makes_zeros(self) -> Array:
-        """True for the kinks that lie where a variable is zero."""
-        sites = self.kind.kinks.values()
-        return jnp.concatenate([jnp.full(own.size, own.makes_zeros) for own in sites])
-
-    def _by_site(self, function: Callable[..., Array], *arrays: Array) -> Array:
-        sites = self.kind.kinks.values()
-        if not any(own.total for own in sites):
-            return arrays[0]
-        parts = map(function, sites, *map(self._split, arrays))
-        return lax.concatenate([*parts], arrays[0].ndim - 1)
-
-    def _split(self, array: Array) -> list[Array]:
-        sizes = [own.size for own in self.kind.kinks.values()]
-        return [*lax.split(array, sizes, array.ndim - 1)] if len(sizes) > 1 else [array]
-
-    def _offsets(self) -> list[Array]:
-        """Zeros that are added to the sites' outputs. The gradient in them is the weights."""
-        shapes = (own.shape[: -1 if own.total else None] for own in self.kind.kinks.values())
-        return [jnp.zeros(shape, self.like.dtype) for shape in shapes]
-
-    def _look(self, point: Array, shares: Array) -> tuple[Seen, Array]:
-        differentiated = jax.value_and_grad(self._run, (0, 1, 2), has_aux=True)
-        (value, senses), (gradient, both, weights) = differentiated(
-            point, tuple(shares), self._offsets()
-        )
-        signs = [
-            jnp.all(jnp.sign(w) * sense >= 0) for w, sense in zip(weights, senses, strict=True)
-        ]
-        return Seen(value, gradient, both[0] - both[1]), jnp.all(jnp.stack(signs))
-
-    def _run(
-        self,
-        point: Array,
-        shares: tuple[Array, ...],
-        offsets: list[Array],
-        exact: list[Array] | None = None,
-    ) -> tuple[Array, list[Array]]:
-        reading, kinks = self.kind.reading, self.kind.kinks
-
-        def visit(_: int, node: Node, read: Read, given: Any) -> tuple[Any, Any]:
-            if node in kinks:
-                output, sense = _held(node, reading.sites[node], read, *given)
-                return [output], sense
-            if same := problem_class.above_idle_floor(reading, node):
-                return [read(same)], ()
-            return node.apply(*map(read, node.inputs)), ()
-
-        given: dict[Node, tuple[Array, ...]] = {
-            node: (share.reshape(own.shape), rest.reshape(own.shape), offset)
-            for (node, own), share, rest, offset in zip(
-                kinks.items(), *map(self._split, shares), offsets, strict=True
-            )
-        }
-        for (node, own), is_exact in zip(kinks.items(), exact or (), strict=False):
-            given[node] += (is_exact.reshape(own.shape),)
+        shapes = {node: (*own.turns, own.cone.outputs) for node, own in kind.kinks.items()}
+        (by_site,) = ({},) if outputs is None else _split(outputs, shapes)
+        thresholds, explicit = {}, {}
+        if len(point) > kind.variables:
+            thresholds, explicit = _split(point[kind.variables :], kind.thresholds, kind.explicit)
+        given = [(by_site.get(n), thresholds.get(n), explicit.get(n)) for n in reading.sites]
+        x = jax.tree.leaves(self.layout.unpack(self.blocks(point)))
         visitor = walk.Visitor(visit, is_exact=False)
-        inputs = self.relaxation.inputs((point.reshape(self.like.shape),))
-        value, senses = walk.run(reading, visitor, inputs, [*map(given.get, reading.sites)])
-        return value, [
-            own for node, own in zip(reading.sites, senses, strict=True) if node in kinks
-        ]
+        found, own = walk.run(reading, visitor, [*map(jnp.asarray, operands), *x], given)
+        reports, count = dict(zip(reading.sites, own, strict=True)), len(reading.constraints)
+        links = [reports[n].output.astype(point.dtype) - value for n, value in explicit.items()]
+        rows = [*(reports[node].rows for node in kind.kinks), *found[1 : 1 + count], *links]
+        return found[0], self._joined(rows), reports, found[1 + count :]
+
+    def _sides(self, sides: list[Array]) -> Array:
+        count = len(sides) // 2
+        links = np.zeros(self.kind.rows - self.kind.kink_rows - self.kind.constraint_rows, np.int8)
+        return jnp.stack([self._joined([*own, links]) for own in (sides[:count], sides[count:])])
+
+    def _groups(self, reports: dict[Node, _Report]) -> Array:
+        found, first = [], 0
+        for node, own in self.kind.kinks.items():
+            groups: Any = np.zeros(own.rows, np.int32)
+            if own.cone.name == "norm":
+                turns = np.arange(math.prod(own.turns), dtype=np.int32).reshape(*own.turns, 1)
+                groups = reports[node].more.astype(np.int32) + first + turns * own.cone.outputs
+            found.append(groups)
+            first += own.outputs
+        return jnp.concatenate([jnp.zeros(0, np.int32), *map(jnp.ravel, found)])
+
+    def _zeros(self) -> Array:
+        return jnp.zeros(self.kind.outputs, self.layout.dtype)
+
+    def _joined(self, arrays: list[Any]) -> Array:
+        flat = [jnp.asarray(own, self.layout.dtype).ravel() for own in arrays if own.size]
+        return jnp.concatenate(flat) if flat else jnp.zeros(0, self.layout.dtype)
 
 
-def _held(
-    node: Node,
-    site: Site,
-    read: Read,
-    share: Array,
-    rest: Array,
-    offset: Array,
-    is_exact: Array | None = None,
-) -> tuple[Array, Array]:
-    """A site's output at fixed shares, and the sign of the weight that would make it convex."""
-    shape, dtype = node.outputs[0].aval.shape, node.outputs[0].aval.dtype
-    sense, (share, rest, offset) = (
-        jnp.ones_like(offset),
-        (own.astype(dtype) for own in (share, rest, offset)),
-    )
-
-    def shares(is_picked: Callable[[], Array]) -> tuple[Array, Array]:
-        if is_exact is None:
-            return share, rest
-        exact = is_picked().astype(dtype)
-        return jnp.where(is_exact, exact, share), jnp.where(is_exact, 1 - exact, rest)
-
-    if isinstance(site, Pair):
-        first, second = (jnp.broadcast_to(own, shape).ravel() for own in site.options(read))
-        if callable(site.picks):
-            picks_first = jnp.broadcast_to(site.picks(read), shape).ravel()
-            sense *= jnp.sign(jnp.where(picks_first, first - second, second - first)).astype(
-                sense.dtype
-            )
-        else:
-            sense *= site.picks
-        share, rest = shares(lambda: sense.astype(dtype) * (first - second) > 0)
-        return (share * first + rest * second + offset).reshape(shape), sense
-    if not isinstance(site.set, Simplex):
-        inputs = read(site.needs[0]).ravel()
-        share, rest = shares(lambda: inputs > 0)
-        return ((share - rest) * inputs + offset).reshape(shape), sense
-
-    inner, axes = problem_class.under_absolute(site), site.set.axes
-    values = site.sign * read(inner or site.needs[0])
-    kept = [1 if axis in axes else length for axis, length in enumerate(values.shape)]
-    values = jnp.moveaxis(values, axes, range(-len(axes), 0)).reshape(math.prod(kept), -1)
-    if inner:
-        values = lax.concatenate([values, -values], 1)
-    count = site.set.count
-    share, _ = shares(lambda: jnp.argsort(jnp.argsort(-values, 1), 1) < count)
-    return site.finish((jnp.sum(share * values, 1) + offset).reshape(kept)), sense
+def _split(flat: Array, *groups: dict[Node, tuple[int, ...]]) -> list[dict[Node, Array]]:
+    sizes = [math.prod(shape) for shapes in groups for shape in shapes.values()]
+    pieces = iter(library(flat).split(flat, np.cumsum(sizes)[:-1].tolist()))
+    return [{n: next(pieces).reshape(shape) for n, shape in own.items()} for own in groups]

@@ -9,7 +9,7 @@ from smdb_jax._core import vectors
 from smdb_jax._core.control import choose, counter, flag, loop, when
 from smdb_jax._core.state import SolverState
 from smdb_jax._core.status import Status
-from smdb_jax._multipliers import saddle
+from smdb_jax._multipliers import feasibility, saddle
 from smdb_jax._problem.problem import Problem
 from smdb_jax._program import zeros
 
@@ -32,12 +32,16 @@ def polish(state: SolverState, seen: Any, problem: Problem) -> tuple[SolverState
             ]
         rise = setting.rise_for_zeros(state.best_value)
         highest = state.best_value + rise + state.scale.noise
+        if rows := state.memory.feasibility:
+            highest += feasibility.surcharge(state, rows.violations)
 
         def attempt(own: tuple) -> tuple:
             _, kept, tries = own
             point = choose(tries == 0, candidates[0], candidates[-1])
             found = problem.measure(point)
             is_good = found[0].astype(highest.dtype) <= highest
+            if rows:
+                is_good &= feasibility.is_met(rows, found[1].violations())
             return is_good, choose(is_good, (point, found), kept), tries + 1
 
         start = (flag(), (state.best, carry[1]), counter())
@@ -50,8 +54,9 @@ def polish(state: SolverState, seen: Any, problem: Problem) -> tuple[SolverState
 
 
 def narrow(state: SolverState) -> SolverState:
-    """Call this after each step. It narrows the smoothing that the first has chosen."""
-    factor = jnp.where(state.evaluations == 1, _NARROWING, jnp.ones_like(state.best_value))
+    """Call this after each step. It narrows the smoothing that the start has chosen."""
+    is_due = state.evaluations == 1 + bool(state.memory.feasibility)
+    factor = jnp.where(is_due, _NARROWING, jnp.ones_like(state.best_value))
     own = state.memory.schedule
     own = own._replace(smoothing_error=factor * own.smoothing_error)
     return _scaled(state.changed(schedule=own), factor)

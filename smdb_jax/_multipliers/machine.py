@@ -4,6 +4,8 @@ It names a trial point and the smoothing to evaluate it with, and takes back f, 
 found. For Newton's step alone it calls on the relaxation itself, for products with the Hessian.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,44 +17,79 @@ from smdb_jax._core.setting import Setting
 from smdb_jax._core.state import SolverState, best_levels, is_running
 from smdb_jax._core.status import Status, Step, set_if
 from smdb_jax._core.vectors import Vector
-from smdb_jax._multipliers import newton, rounds, schedule, search
-from smdb_jax._multipliers.memory import FIRST, ONE_SIDE, OPENING, STEPPING
+from smdb_jax._multipliers import feasibility, newton, rounds, schedule, search
+from smdb_jax._multipliers.memory import FIRST, ONE_SIDE, OPENING, SCALING, STEPPING
 from smdb_jax._problem.problem import Problem
 from smdb_jax._program.relaxation import Evaluation
 
 
-def bar(state: SolverState, setting: Setting) -> Array:
+def bar(state: SolverState, aux: Any, setting: Setting) -> Array:
     """A point beside the centre moves even what f ignores, so it must be clearly better."""
-    is_beside = state.memory.phase >= ONE_SIDE
-    return state.best_value - jnp.where(is_beside, best_levels(state, setting).loose, 0)
+    found, is_beside = state.best_value, state.memory.phase >= ONE_SIDE
+    if state.memory.feasibility:
+        found = feasibility.bar(state, aux.violations(), setting)
+    return found - jnp.where(is_beside, best_levels(state, setting).loose, 0)
 
 
 def step(
-    state: SolverState, value: Array, is_best: Array, evaluation: Evaluation, problem: Problem
+    state: SolverState, measured: tuple, is_best: Array, evaluation: Evaluation, problem: Problem
 ) -> SolverState:
-    """Take f and F at `state.trial`. The state must be running."""
-    value, setting = value.astype(state.best_value.dtype), problem.setting
+    """Take f with its auxiliary result, and F, at `state.trial`. The state must be running."""
+    value, setting = measured[0].astype(state.best_value.dtype), problem.setting
     phase, smoothing = state.memory.phase, state.memory.smoothing
 
     # A `where` that surprises changes F, which spoils this evaluation.
-    seen = smoothing._replace(surprises=smoothing.surprises | evaluation.surprises)
-    is_surprised = jnp.any(seen.senses != smoothing.senses)
+    known = smoothing._replace(surprises=smoothing.surprises | evaluation.surprises)
+    is_surprised = jnp.any(known.senses != smoothing.senses)
     state, verdict, has_moved = _absorb(
-        state.changed(smoothing=seen), value, evaluation, is_surprised, setting
+        state.changed(smoothing=known), value, evaluation, is_surprised, setting
     )
 
     # Rare work is kept out of the step, whose cost on small problems is the number of its kernels.
     is_over = rounds.is_over(state, evaluation, verdict, setting)
+    has_run_away = (phase > FIRST) & is_unbounded(state.scale, value)
     state = when(phase == FIRST, lambda own: rounds.begin(own, value, evaluation), state)
-    state = when(is_over, lambda own: rounds.end(own, value, evaluation, verdict, problem), state)
+    if state.memory.feasibility:
+        state = feasibility.noted(state, problem.seen(*measured), is_best)
+        is_over |= has_run_away | (verdict.is_taken & feasibility.has_strayed(state))
+        found = (measured, evaluation, verdict)
+        state = when(
+            is_over | (phase == SCALING), lambda own: _with_rows(own, *found, problem), state
+        )
+        status = set_if(state.status, feasibility.is_spent(state), Status.STALLED)
+    else:
+
+        def end(own: SolverState) -> SolverState:
+            standing = feasibility.Standing(value, own.best_value, own.best)
+            return rounds.end(own, standing, evaluation, verdict, problem)
+
+        state = when(is_over, end, state)
+        status = set_if(state.status, has_run_away, Status.UNBOUNDED)
+    is_lost = (state.memory.misses > probe.ATTEMPTS) | ~jnp.isfinite(state.best_value)
+    state = state._replace(status=set_if(status, is_lost, Status.NOT_FINITE))
     state = rounds.look_beside(state, (phase >= ONE_SIDE) & ~is_surprised, is_best)
     state = _turn(state, has_moved, problem)
+    return state._replace(trial=_next_trial(state, setting))
 
-    has_run_away = (phase != FIRST) & is_unbounded(state.scale, value)
-    is_lost = (state.memory.misses > probe.ATTEMPTS) | ~jnp.isfinite(state.best_value)
-    status = set_if(state.status, has_run_away, Status.UNBOUNDED)
-    status = set_if(status, is_lost, Status.NOT_FINITE)
-    return state._replace(trial=_next_trial(state, setting), status=status)
+
+def _with_rows(
+    state: SolverState,
+    measured: tuple,
+    evaluation: Evaluation,
+    verdict: search.Verdict,
+    problem: Problem,
+) -> SolverState:
+    """Measure the constraints anew, before the first round or at the end of one."""
+    seen, is_first = problem.seen(*measured), state.memory.phase == SCALING
+    is_lost = feasibility.has_escaped(state, seen)
+
+    def end(own: SolverState) -> SolverState:
+        own, changed, standing = feasibility.ended(own, evaluation, seen)
+        own = rounds.end(own, standing, changed, verdict, problem)
+        return feasibility.judged(own, seen, evaluation.smoothed, is_lost, problem.setting)
+
+    state = when(~is_first, end, feasibility.rescaled(state, seen, problem))
+    return when(is_first, lambda own: feasibility.probing(own, seen, measured[1].upper), state)
 
 
 def _absorb(
@@ -93,7 +130,7 @@ def _turn(state: SolverState, has_moved: Array, problem: Problem) -> SolverState
     is_due = has_moved & (memory.phase == STEPPING) & is_running(state)
     curvature, n = descent.curvature, vectors.size(state.trial)
     by_newton = is_due & schedule.wants_newton(plan, n, curvature.is_dense, curvature.solves)
-    small = schedule.small_gain(plan, best_levels(state, setting))
+    small = rounds.small_gain(state, setting)
 
     def turn_by_newton(own: search.Search) -> search.Search:
         product = relaxation.curvature(own.centre.point, memory.smoothing)

@@ -1,6 +1,6 @@
 """What the method of multipliers carries from one evaluation to the next."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +15,7 @@ from smdb_jax._stored import records
 # What the trial is: the start, the centre under a new smoothing, a step, or one of two points
 # beside the answer.
 FIRST, OPENING, STEPPING, ONE_SIDE, OTHER_SIDE = np.arange(5, dtype=np.int32)
+SCALING = np.int32(-1)  # with constraints, the start is evaluated once before `FIRST`
 
 
 @records.stored
@@ -25,6 +26,7 @@ class Memory(NamedTuple):
     search: search.Search
     schedule: schedule.Schedule
     misses: Array  # openings in a row at which F or its gradient was not finite
+    feasibility: Any  # a `Feasibility` if there are constraints, and otherwise ()
 
 
 def allocate(
@@ -37,4 +39,5 @@ def allocate(
         search=search.allocate(point, convex, concave, dense_limit),
         schedule=schedule.afresh(jnp.ones((), point[0].dtype)),
         misses=counter(),
+        feasibility=(),
     )

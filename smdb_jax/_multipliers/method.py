@@ -8,11 +8,12 @@ from jax import Array
 
 from smdb_jax._core import vectors
 from smdb_jax._core.contract import Change, Evaluation, Fit, Solver, Stepper
+from smdb_jax._core.control import counter
 from smdb_jax._core.setting import Box
 from smdb_jax._core.state import SolverState
 from smdb_jax._core.vectors import Vector
 from smdb_jax._linalg import rings
-from smdb_jax._multipliers import finish, machine, memory, pinning, rounds, tangent
+from smdb_jax._multipliers import feasibility, finish, machine, memory, pinning, rounds, tangent
 from smdb_jax._problem.checks import check_count
 from smdb_jax._problem.problem import Problem, StaticProblem
 from smdb_jax._program import counting, zeros
@@ -41,7 +42,7 @@ class Multipliers(Solver):
     dense_limit: int = 2000
 
     _tag = "multipliers"
-    _is_automatic = _takes_bounds = _needs_program = True
+    _is_automatic = _takes_bounds = _takes_rows = _needs_program = True
 
     def __post_init__(self) -> None:
         check_count("pairs", self.pairs, 1)
@@ -60,15 +61,19 @@ class Multipliers(Solver):
         if problem.reading is None:
             return Fit.UNABLE
         facts = (problem.reading, problem.layout.size, not problem.is_stepwise)
-        is_best = problem.constraints or problem.objective.derived(_beats_cuts, *facts)
+        is_best = problem.has_constraints or problem.objective.derived(_beats_cuts, *facts)
         return Fit.PREFERRED if is_best else Fit.ABLE
 
-    def _needs_fallback(self, problem: StaticProblem, is_named: bool) -> bool:
+    def _needs_fallback(self, problem: StaticProblem) -> bool:
         return problem.reading is not None and problem.reading.may_err
 
     def _start(self, problem: Problem, point: Vector) -> memory.Memory:
         smoothing = problem.relaxation().first_smoothing(point)
-        return memory.allocate(point, smoothing, self.pairs, self.concave_pairs, self.dense_limit)
+        own = memory.allocate(point, smoothing, self.pairs, self.concave_pairs, self.dense_limit)
+        if not problem.objective.constraints:
+            return own
+        rows = feasibility.allocate(point, smoothing)
+        return own._replace(phase=counter(int(memory.SCALING)), feasibility=rows)
 
     def _stepper(self, problem: Problem, like: Vector) -> Stepper:
         def step(state: SolverState) -> Evaluation:
@@ -77,9 +82,9 @@ class Multipliers(Solver):
             smoothed = relaxation.evaluate(state.trial, state.memory.smoothing)
 
             def conclude(state: SolverState, is_best: Array) -> SolverState:
-                return machine.step(state, value, is_best, smoothed, problem)
+                return machine.step(state, (value, aux), is_best, smoothed, problem)
 
-            bar = machine.bar(state, problem.setting)
+            bar = machine.bar(state, aux, problem.setting)
             return Evaluation(state.trial, value, aux, bar, conclude)
 
         return step
@@ -92,8 +97,9 @@ class Multipliers(Solver):
         return rounds.reopen(state)
 
     def _polishes(self, problem: StaticProblem) -> bool:
-        """Only exact zeros are worth the compiling."""
-        return bool(problem.objective.derived(zeros.sparse_sites, problem.reading))
+        """Only exact zeros and the constraints' multipliers are worth the compiling."""
+        sparse = problem.objective.derived(zeros.sparse_sites, problem.reading)
+        return bool(sparse or problem.objective.constraints)
 
     def _polish(self, problem: Problem, state: SolverState, seen: Any) -> tuple[SolverState, Any]:
         return finish.polish(state, seen, problem)
@@ -101,6 +107,11 @@ class Multipliers(Solver):
     def _sensitivity(self, problem: Problem, state: SolverState) -> Vector:
         point, smoothing = state.memory.search.centre.point, state.memory.smoothing
         return problem.sensitivity(lambda own: own.relaxation().value(point, smoothing))
+
+    def _multipliers(self, problem: Problem, state: SolverState) -> list[Array]:
+        point, smoothing = state.memory.search.centre.point, state.memory.smoothing
+        found = problem.relaxation().evaluate(point, smoothing).multipliers
+        return [0 - own for (own,) in found[-problem.objective.constraints :]]
 
     def _bound_multipliers(self, problem: Problem, state: SolverState) -> Box:
         assert problem.setting.box is not None

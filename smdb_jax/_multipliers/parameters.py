@@ -31,9 +31,9 @@ def largest_error(evaluation: Evaluation, value: Array) -> Array:
 def spread(
     smoothing_error: Array, evaluation: Evaluation, masses: Array, old: Array
 ) -> tuple[Array, Array]:
-    """Return the masses and the parameters. A site that has no weight in f keeps its `old` one."""
+    """Return the masses and the parameters. A site that never had a weight keeps its `old` one."""
     # A far too heavy penalty has tiny multipliers, and would make F badly conditioned.
     used = evaluation.masses * jnp.clip(_SPARE * evaluation.usages, _LEAST_USAGE, 1)
-    masses = jnp.maximum(jnp.where(jnp.isfinite(used), used, 0), _FADING * masses)
+    masses = jnp.where(jnp.isfinite(used) & (used > 0), jnp.maximum(used, _FADING * masses), masses)
     parameters = divide(smoothing_error, masses)
     return masses, jnp.where((parameters > 0) & jnp.isfinite(parameters), parameters, old)

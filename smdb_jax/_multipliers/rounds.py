@@ -8,7 +8,7 @@ from smdb_jax._core.control import choose, counter
 from smdb_jax._core.setting import Setting
 from smdb_jax._core.state import SolverState, best_levels
 from smdb_jax._core.status import Status, set_if
-from smdb_jax._multipliers import metric, parameters, schedule
+from smdb_jax._multipliers import feasibility, metric, parameters, schedule
 from smdb_jax._multipliers.memory import ONE_SIDE, OPENING, OTHER_SIDE
 from smdb_jax._multipliers.search import Verdict
 from smdb_jax._problem.problem import Problem
@@ -17,8 +17,12 @@ from smdb_jax._program.relaxation import Evaluation
 
 def begin(state: SolverState, value: Array, evaluation: Evaluation) -> SolverState:
     """Take the measure of the kinks at the start."""
+    if state.memory.feasibility:
+        state, evaluation = feasibility.begun(state, evaluation)
     memory, value = state.memory, jnp.where(jnp.isfinite(value), value, 0)
     size = parameters.first_size(evaluation, value)
+    if rows := memory.feasibility:  # f may be zero by chance, and no row is a mere guard
+        size = jnp.maximum(size, rows.slope * rows.least_size)
     smoothing_error = parameters.FIRST_ERROR * jnp.where(
         size > 0, size, jnp.where(value != 0, jnp.abs(value), 1)
     )
@@ -37,20 +41,31 @@ def begin(state: SolverState, value: Array, evaluation: Evaluation) -> SolverSta
     )
 
 
+def small_gain(state: SolverState, setting: Setting) -> Array:
+    """Within a round. To meet the constraints may take steps that gain next to nothing."""
+    small = schedule.small_gain(state.memory.schedule, best_levels(state, setting))
+    return jnp.minimum(small, own.move) if (own := state.memory.feasibility) else small
+
+
 def is_over(
     state: SolverState, evaluation: Evaluation, verdict: Verdict, setting: Setting
 ) -> Array:
     descent, plan = state.memory.search, state.memory.schedule
-    small = schedule.small_gain(plan, best_levels(state, setting))
+    small = small_gain(state, setting)
     promise, move = jnp.maximum(descent.promise, verdict.gain), jnp.sum(evaluation.moves)
     is_spent = schedule.is_spent(plan, move, promise, descent.is_newton, small)
     return (verdict.is_taken & is_spent) | verdict.has_failed
 
 
 def end(
-    state: SolverState, value: Array, evaluation: Evaluation, verdict: Verdict, problem: Problem
+    state: SolverState,
+    standing: feasibility.Standing,
+    evaluation: Evaluation,
+    verdict: Verdict,
+    problem: Problem,
 ) -> SolverState:
     """The evaluation is the centre's or, if a line search has failed, as good as that."""
+    value, best, best_point, *progress = standing
     memory, level = state.memory, best_levels(state, problem.setting)
     descent, plan = memory.search, memory.schedule
     smoothed, small = descent.centre.fun, schedule.small_gain(plan, level)
@@ -58,10 +73,10 @@ def end(
 
     # Where f is not convex, the centre may settle above a point that has been seen.
     smoothed_off = jnp.abs(value - evaluation.smoothed) + move + jnp.abs(plan.gained)
-    is_astray = smoothed - state.best_value > 2 * smoothed_off + small
+    is_astray = smoothed - best > 2 * smoothed_off + small
     noise = jnp.maximum(level.noise, descent.noise)
     largest_error = parameters.largest_error(evaluation, value)
-    ending = schedule.Ending(state.best_value, smoothed, move, noise, largest_error, is_astray)
+    ending = schedule.Ending(best, smoothed, move, noise, largest_error, is_astray, *progress)
     plan, status = schedule.close(plan, ending, level)
     status = set_if(
         status, (status != Status.RUNNING.value) & descent.is_blocked, Status.NOT_FINITE
@@ -77,7 +92,7 @@ def end(
         (memory.smoothing._replace(multipliers=evaluation.multipliers, parameters=own), masses),
         (memory.smoothing, memory.masses),
     )
-    point = choose(goes_on & is_astray, state.best, descent.centre.point)
+    point = choose(goes_on & is_astray, best_point, descent.centre.point)
     descent = descent._replace(
         centre=descent.centre._replace(point=point),
         metric=metric.forget(descent.metric, verdict.has_failed | is_astray),

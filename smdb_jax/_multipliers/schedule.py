@@ -63,6 +63,8 @@ class Ending(NamedTuple):
     noise: Array  # of F
     largest_error: Array  # the most smoothing that makes sense
     is_astray: Array  # the centre has settled above the best point
+    is_feasible: Array | bool  # the best point
+    has_neared: Array | bool  # the constraints, which do not hold yet
 
 
 def afresh(smoothing_error: Array) -> Schedule:
@@ -86,6 +88,10 @@ def small_gain(schedule: Schedule, level: Levels) -> Array:
     return jnp.where(schedule.near_rounds < _STRICT_ROUNDS, level.strict, level.loose)
 
 
+def is_slow(schedule: Schedule) -> Array:
+    return schedule.steps >= _SLOW_ROUND
+
+
 def is_spent(
     schedule: Schedule, move: Array, promise: Array, is_newton: Array, small: Array
 ) -> Array:
@@ -99,13 +105,13 @@ def is_spent(
 def wants_newton(schedule: Schedule, n: int, is_dense: bool, solves: Array) -> Array:
     is_due = schedule.is_confirming & (schedule.steps == 0)
     patience = max(_FIRST_NEWTON, n // _COST) if is_dense else _SLOW_ROUND
-    is_slow = ((schedule.steps > patience) | (schedule.idle_rounds > 0)) & (
+    is_long = ((schedule.steps > patience) | (schedule.idle_rounds > 0)) & (
         schedule.since_newton > patience
     )
     if not is_dense:
-        return is_due | is_slow
+        return is_due | is_long
     is_stale = schedule.since_newton >= max(n // _PERIOD, _LEAST_PERIOD)
-    return is_due | jnp.where(solves > 0, is_stale, is_slow)
+    return is_due | jnp.where(solves > 0, is_stale, is_long)
 
 
 def note_newton(schedule: Schedule, promise: Array) -> Schedule:
@@ -123,11 +129,9 @@ def close(schedule: Schedule, end: Ending, level: Levels) -> tuple[Schedule, Arr
     slip = jnp.maximum(schedule.smoothed - end.smoothed - end.noise, 0)
     is_slipping, error = slip > _SLIP_SHARE * distance, gap + _SLIPS * slip
 
-    is_slow, least = (
-        schedule.steps >= _SLOW_ROUND,
-        jnp.minimum(schedule.smoothing_error, _LEAST_ERROR * small),
-    )
-    narrows = end.is_astray | ((gap > _SHRINK * schedule.gap) & ~is_slow & ~is_slipping)
+    was_slow = is_slow(schedule)
+    least = jnp.minimum(schedule.smoothing_error, _LEAST_ERROR * small)
+    narrows = end.is_astray | ((gap > _SHRINK * schedule.gap) & ~was_slow & ~is_slipping)
     smoothing_error = jnp.where(
         narrows, _SHRINK * schedule.smoothing_error, schedule.smoothing_error
     )
@@ -142,8 +146,9 @@ def close(schedule: Schedule, end: Ending, level: Levels) -> tuple[Schedule, Arr
     has_improved = end.best < schedule.best - small
     least_gap = jnp.where(has_improved & is_slipping, gap, schedule.least_gap)
     has_progressed = has_improved | ((gap < _PROGRESS * least_gap) & ~is_refused)
+    has_progressed |= end.has_neared
     # While less smoothing may still help, a round is not idle.
-    is_idle = is_refused | (schedule.smoothing_error <= least) | is_slow | is_slipping
+    is_idle = is_refused | (schedule.smoothing_error <= least) | was_slow | is_slipping
     idle = (schedule.idle_rounds + count(is_idle)) * count(~has_progressed)
 
     is_stuck = schedule.is_confirming & (idle >= _IDLE_ROUNDS)
@@ -153,7 +158,7 @@ def close(schedule: Schedule, end: Ending, level: Levels) -> tuple[Schedule, Arr
     # At an exact fit f is all rounding, and so are the slips.
     is_near |= is_stuck & level.is_zero & (jnp.maximum(gap, schedule.doubt) <= jnp.abs(end.best))
     status = jnp.where(is_stuck, np.int32(Status.STALLED), np.int32(Status.RUNNING))
-    status = set_if(status, schedule.is_confirming & is_near, Status.CONVERGED)
+    status = set_if(status, schedule.is_confirming & is_near & end.is_feasible, Status.CONVERGED)
     schedule = afresh(smoothing_error)._replace(
         since_newton=schedule.since_newton,
         is_confirming=(error <= small) | (idle >= _IDLE_ROUNDS - 1),

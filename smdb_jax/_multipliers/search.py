@@ -19,6 +19,7 @@ _ARMIJO = 1e-4
 _OVERSHOOT = 0.8  # of the first slope; within the noise of F, a step may climb by no more
 _MOST_TRIALS = 20
 _CLEAR_NOISE = 3  # times the slopes; a change in F that strays further from them is rounding
+_SHORT = 0.5  # of |x|; a longer step may have ended on a hill, where the slope is small too
 _NOISE_MEMORY = 0.98  # for each evaluation
 
 
@@ -68,6 +69,7 @@ def absorb(
     # On a short step the change lies between the slopes at its ends.
     stray = jnp.abs(fall + (before + after) / 2) - jnp.abs(after - before) / 2
     is_noise = is_later & is_finite & (stray > _CLEAR_NOISE * (jnp.abs(before) + jnp.abs(after)))
+    is_noise &= vectors.norm(s) <= _SHORT * vectors.norm(centre.point)
 
     shorter = line_search.shorter_share(jnp.where(is_finite, -fall - before, 0), -before)
     longer = line_search.next_length(search.length, before, after)

@@ -44,7 +44,7 @@ def _solved_tightly(method: Solver, problem: Problem, found: SolverState) -> Sol
     setting = problem.setting
     tol = jnp.minimum(setting.tol, max(_TOL, setting.coarsest_epsilon))
     tight = dataclasses.replace(problem, setting=dataclasses.replace(setting, tol=tol))
-    chain = Chain(dataclasses.replace(tight, constraints=0), (method,))
+    chain = Chain(dataclasses.replace(tight, penalties=0), (method,))
     start = chain.start(found.best, found.checksum)
     if method._tag in found.memory:
         own = rounds.reopen(found._replace(memory=found.memory[method._tag]))

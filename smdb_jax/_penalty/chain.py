@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,25 +12,12 @@ from jax import Array
 from smdb_jax._core import resuming, vectors
 from smdb_jax._core.chain import Chain, GoesOn, Outcome, Report, Turn
 from smdb_jax._core.control import choose, loop, vary, varying_axes, when
-from smdb_jax._core.state import SolverState, is_running
+from smdb_jax._core.state import ConstrainedState, is_running
 from smdb_jax._core.status import Status, set_if
 from smdb_jax._core.vectors import Vector
-from smdb_jax._penalty import row_scales, schedule
+from smdb_jax._penalty import schedule
 from smdb_jax._penalty.schedule import Kept, Schedule
-from smdb_jax._problem import penalty
-from smdb_jax._problem.penalty import Seen
-from smdb_jax._stored import records
-
-
-@records.holds_solver
-class ConstrainedState(NamedTuple):
-    """`result.state`. The first fields are those of a solve of the penalized function."""
-
-    solver: SolverState
-    fun: Array
-    aux: Seen
-    tol: Array
-    schedule: Schedule
+from smdb_jax._problem import penalty, row_scales
 
 
 class PenaltyChain(Chain):
@@ -38,11 +25,19 @@ class PenaltyChain(Chain):
 
     def start(self, point: Vector, checksum: Array) -> ConstrainedState:
         point = self.problem.setting.project(point)
-        size, seen = row_scales.typical(point), self._look(point)
+        size, seen = row_scales.typical(point), self.problem.look(point)
         size = jnp.where(size > 0, size, 1)
-        scales, slope = row_scales.estimate(self._look, point, seen, size, self.problem.setting)
+        scales, slope = row_scales.estimate(
+            self.problem.look, point, seen, size, self.problem.setting
+        )
         kept = Kept(point, seen, vectors.full_like(seen.values, 0))
         return self._started(schedule.begin(kept, scales, slope, size), point, checksum)
+
+    def take_over(self, earlier: Any) -> ConstrainedState:
+        old = earlier.solver
+        state = self.start(old.best, self.problem.checksum())
+        counts = {"earlier_evaluations": old.evaluations, "earlier_iterations": old.iterations}
+        return state._replace(schedule=state.schedule._replace(**counts))
 
     def resume(self, state: ConstrainedState, checksum: Array) -> ConstrainedState:
         """A solve that has ended starts anew too, at its best point."""
@@ -57,10 +52,10 @@ class PenaltyChain(Chain):
         is_same &= resuming.may_agree(state.solver.checksum, checksum)
         # Without a checksum, the penalized value may hide a change in f or in a row that holds.
         point = setting.project(own.kept.point)
-        own = own._replace(kept=own.kept._replace(point=point, seen=self._look(point)))
+        own = own._replace(kept=own.kept._replace(point=point, seen=self.problem.look(point)))
         solver = state.solver._replace(trial=setting.project(state.solver.trial), checksum=checksum)
         going_on = ConstrainedState(
-            solver, state.fun, self._look(setting.project(solver.best)), setting.tol, own
+            solver, state.fun, self.problem.look(setting.project(solver.best)), setting.tol, own
         )
         return choose(is_same & _is_open(own), going_on, anew)
 
@@ -99,8 +94,10 @@ class PenaltyChain(Chain):
             nfev=own.earlier_evaluations + solver.evaluations,
             status=own.status,
             violation=row_scales.violation(best.seen),
-            multipliers=list(best.multipliers),
         )
+
+    def multipliers(self, state: ConstrainedState) -> list[Array]:
+        return list(_best(state).multipliers)
 
     def at(self, state: ConstrainedState) -> Chain:
         return self._weighted(state.schedule)
@@ -112,11 +109,13 @@ class PenaltyChain(Chain):
     def _conclude(self, state: ConstrainedState) -> ConstrainedState:
         inner, old, setting = self.at(state), state.schedule, self.problem.setting
         state = inner.polish(state)
-        solver, found = state.solver, inner.sensitivity(state)[: self.problem.constraints]
+        solver, found = state.solver, inner.sensitivity(state)[: self.problem.penalties]
         is_known = (old.phase == schedule.PENALIZING) & jnp.isfinite(vectors.total(jnp.abs, found))
         multipliers = vectors.each(lambda block: jnp.where(is_known, block, 0), found)
         end = Kept(solver.best, state.aux, multipliers)
-        scales, _ = row_scales.estimate(self._look, end.point, end.seen, old.least_size, setting)
+        scales, _ = row_scales.estimate(
+            self.problem.look, end.point, end.seen, old.least_size, setting
+        )
         own, start = schedule.close(old, end, solver.status, scales, setting)
 
         def again(_: ConstrainedState) -> ConstrainedState:
@@ -139,15 +138,12 @@ class PenaltyChain(Chain):
         operands = [*operands[: -len(weights)], *weights]
         return Chain(self.problem.given(operands, self.problem.setting), self.solvers)
 
-    def _look(self, point: Vector) -> Seen:
-        return self.problem.measure(point)[1]
-
 
 def _step(inner: Chain, step: Callable[[Any], Outcome], state: ConstrainedState) -> Outcome:
     """A best point halfway to the fence shows that the penalty is too light, and would creep on."""
     outcome = step(state)
     state, solver = outcome.state, outcome.state.solver
-    weights = penalty.weights_among(inner.problem.operands, inner.problem.constraints)
+    weights = penalty.weights_among(inner.problem.operands, inner.problem.penalties)
     is_away = is_running(solver) & penalty.is_beyond(state.aux, weights, solver.best, 0.5)
     solver = solver._replace(status=set_if(solver.status, is_away, Status.NOT_FINITE))
     return outcome._replace(state=state._replace(solver=solver), value=outcome.aux.fun)

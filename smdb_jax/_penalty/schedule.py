@@ -16,9 +16,9 @@ from smdb_jax._core.control import Count, Flag, blank, choose, count, divide
 from smdb_jax._core.setting import Setting
 from smdb_jax._core.status import Status, set_if
 from smdb_jax._core.vectors import Vector
-from smdb_jax._penalty import row_scales
-from smdb_jax._penalty.row_scales import Scales
+from smdb_jax._problem import row_scales
 from smdb_jax._problem.penalty import Seen, Weights
+from smdb_jax._problem.row_scales import Scales
 from smdb_jax._stored import records
 
 # What is minimized: the penalized f, the sum of scaled violations, or the largest in its own units.

@@ -64,26 +64,28 @@ def has_room(lower: Any, upper: Any) -> bool:
     return bool(np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)))
 
 
-def pack_side(layout: Layout, side: list[Any]) -> vectors.Vector:
+def pack_side(layout: Layout, side: list[Any], xp: Any = jnp) -> vectors.Vector:
     leaves = [
-        jnp.broadcast_to(jnp.asarray(bound, dtype), shape)
+        xp.broadcast_to(xp.asarray(bound, dtype), shape)
         for bound, dtype, shape in zip(side, layout.dtypes, layout.shapes, strict=True)
     ]
-    return layout.pack(layout.structure.unflatten(leaves))
+    return layout.pack(layout.structure.unflatten(leaves), xp)
 
 
-def make_setting(layout: Layout, sides: Sides | None, tol: Any, value_dtype: Any) -> Setting:
+def make_setting(
+    layout: Layout, sides: Sides | None, tol: Any, value_dtype: Any, xp: Any = jnp
+) -> Setting:
     box = None
     if sides is not None:
-        lower, upper = (pack_side(layout, side) for side in sides)
+        lower, upper = (pack_side(layout, side, xp) for side in sides)
         # Traced bounds cannot raise. An empty box makes the start infinite, which ends the solve.
-        is_empty = vectors.each(jnp.greater, lower, upper)
+        is_empty = vectors.each(xp.greater, lower, upper)
         box = (
             lower,
-            vectors.each(lambda bad, high: jnp.where(bad, -jnp.inf, high), is_empty, upper),
+            vectors.each(lambda bad, high: xp.where(bad, -jnp.inf, high), is_empty, upper),
         )
     tol = default_tol(layout.block_dtypes, value_dtype) if tol is None else tol
-    return Setting(box, jnp.asarray(tol, layout.dtype), layout.block_dtypes, np.dtype(value_dtype))
+    return Setting(box, xp.asarray(tol, layout.dtype), layout.block_dtypes, np.dtype(value_dtype))
 
 
 def _side(side: Any, x0: Any, default: float) -> list[Any]:

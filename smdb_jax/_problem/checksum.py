@@ -38,6 +38,25 @@ def of(objective: Objective, operands: list[Any], box: Box | None) -> Array:
     return jnp.where(np.array([True, False]), of_program, _of_arrays(jax.tree.leaves(box)) | 1)
 
 
+def on_host(objective: Objective, operands: list[Any], box: Box | None) -> np.ndarray:
+    """The same in NumPy, which compiles nothing."""
+
+    def of_arrays(arrays: list[Any]) -> int:
+        words = [own.ravel() for array in arrays for own in _words(array, np)]
+        words.sort(key=lambda own: not _is_small(own))
+        total, first = 0, 1
+        for own in words:
+            positions = np.arange(first, first := first + own.size, dtype=np.uint32)
+            total += int(vectors.scramble(own + positions * vectors.GOLDEN).sum(dtype=np.uint32))
+        return total
+
+    of_program = UNKNOWN
+    if objective.jaxpr is not None:
+        text, used = objective.derived(_digest, objective.jaxpr)
+        of_program = (of_arrays([operands[i] for i in used if i < len(operands)]) + text) | 1
+    return (np.array([of_program, of_arrays(jax.tree.leaves(box)) | 1]) % 2**32).astype(np.uint32)
+
+
 def _digest(program: Any) -> tuple[int, list[int]]:
     """A hash of the operations that the outputs depend on, and the inputs that those read."""
     jaxpr, constants = jaxprs.opened(program)
@@ -97,17 +116,31 @@ def _is_small(array: Array) -> bool:
     return not jax.export.is_symbolic_dim(array.size) and array.size <= _SMALL
 
 
-def _words(array: Array) -> list[Array]:
+def _words(array: Array, xp: Any = jnp) -> list[Array]:
     """An array as unsigned integers of 32 bits. Some devices cannot bitcast a longer number."""
     if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
-        return [jax.random.key_data(array)]
+        array = jax.random.key_data(array)
+    array = xp.asarray(array)
     if jnp.iscomplexobj(array):
-        return [*_words(array.real), *_words(array.imag)]
+        return [*_words(array.real, xp), *_words(array.imag, xp)]
     if not jnp.issubdtype(array.dtype, jnp.floating):
         parts = [array, array >> 32] if array.dtype.itemsize > 4 else [array]
-        return [part.astype(jnp.uint32) for part in parts]
+        return [part.astype(np.uint32) for part in parts]
+    if xp is np:
+        return _floats_on_host(array)
     parts = [array]
     if array.dtype.itemsize > 4:
         finite = jnp.where(jnp.isfinite(array), array, 0)
         parts.append(finite - lax.reduce_precision(finite, 11, 23))
     return [lax.bitcast_convert_type(part.astype(jnp.float32), jnp.uint32) for part in parts]
+
+
+def _floats_on_host(array: Any) -> list[Any]:
+    if array.dtype.itemsize <= 4:
+        return [array.astype(np.float32).view(np.uint32)]
+    with np.errstate(all="ignore"):
+        single = array.astype(np.float32)
+        parts = (single, np.where(np.isfinite(single), array - single, 0).astype(np.float32))
+        # XLA flushes what is subnormal to zero.
+        tiny = np.finfo(np.float32).tiny
+        return [np.where(abs(part) < tiny, 0 * part, part).view(np.uint32) for part in parts]

@@ -12,7 +12,8 @@ from jax import Array
 from smdb_jax._problem import box, penalty, tracing
 from smdb_jax._problem.checks import is_traced
 from smdb_jax._problem.layout import Layout
-from smdb_jax._problem.penalty import Rows, Weights
+from smdb_jax._problem.penalty import Sided, Weights
+from smdb_jax._problem.rows import Rows
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -83,7 +84,23 @@ def own_form(given: Any, call: Callable[..., Any] = lambda fun, _, __: fun) -> C
     )
 
 
-def trace(
+def trace_rows(
+    fun: Callable[..., Any], constraints: list[Constraint], x0: Any, args: Any, has_aux: bool
+) -> tracing.Traced:
+    """f, with the constraints' `Rows` as its auxiliary result."""
+    tracing.check_callable(fun, "fun")
+
+    def whole(x: Any, *args: Any) -> tuple[Array, Rows]:
+        value, aux, _ = tracing.parse(fun(x, *args), x, "fun", has_aux, False)
+        dtype = Layout.of(x, value.dtype).dtype
+        found = zip(*(_rows(own, i, x, args) for i, own in enumerate(constraints)), strict=True)
+        values, lower, upper = (tuple(jnp.asarray(own, dtype) for own in part) for part in found)
+        return value, Rows(values, lower, upper, aux)
+
+    return tracing.trace(whole, x0, args, {}, has_aux=True)
+
+
+def trace_penalized(
     fun: Callable[..., Any],
     constraints: list[Constraint],
     x0: Any,
@@ -99,7 +116,7 @@ def trace(
     def parts(x: Any, *args: Any) -> tuple[Array, Any, Any]:
         return tracing.parse(fun(x, *args), x, "fun", has_aux, value_and_grad)
 
-    def rows(x: Any, *args: Any) -> list[Rows]:
+    def rows(x: Any, *args: Any) -> list[Sided]:
         return [_rows(own, number, x, args) for number, own in enumerate(constraints)]
 
     def values(x: Any, *args: Any) -> tuple[Array, Any]:
@@ -127,7 +144,7 @@ def trace(
     return tracing.trace(whole, x0, args, {}, extra=leaves, **flags)
 
 
-def _rows(constraint: Constraint, number: int, x: Any, args: tuple[Any, ...]) -> Rows:
+def _rows(constraint: Constraint, number: int, x: Any, args: tuple[Any, ...]) -> Sided:
     name, found = f"`constraints[{number}]`", constraint.fun(x, *args)
     if isinstance(found, Mapping | str | None):
         raise TypeError(f"{name} must give an array, not a {type(found).__name__}.")
@@ -153,7 +170,7 @@ def _rows(constraint: Constraint, number: int, x: Any, args: tuple[Any, ...]) ->
             f"{name} leaves no room: some lower side is above its upper, or is NaN. Pass "
             "lower <= upper, with None or inf for an open side."
         )
-    return Rows(values, lower, lower if constraint.lower is constraint.upper else upper)
+    return Sided(values, lower, lower if constraint.lower is constraint.upper else upper)
 
 
 def _side(side: Any, default: float) -> Any:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from smdb_jax._core.control import library
 from smdb_jax._core.vectors import Vector
 
 
@@ -70,33 +71,34 @@ class Layout:
         """The dtype in which the user holds each block."""
         return tuple(_real(self.dtypes[parts[0][0]]) for parts in self.blocks)
 
-    def pack(self, tree: Any) -> Vector:
+    def pack(self, tree: Any, xp: Any = jnp) -> Vector:
         leaves = self.structure.flatten_up_to(tree)
 
         def block(parts: tuple[tuple[int, bool], ...]) -> Array:
             arrays = [
-                (jnp.imag if is_imaginary else jnp.real)(leaves[i]) for i, is_imaginary in parts
+                (xp.imag if is_imaginary else xp.real)(leaves[i]) for i, is_imaginary in parts
             ]
-            arrays = [jnp.asarray(array, self.dtype) for array in arrays]
-            return arrays[0] if len(arrays) == 1 else lax.concatenate([*map(jnp.ravel, arrays)], 0)
+            arrays = [xp.asarray(array, self.dtype) for array in arrays]
+            return arrays[0] if len(arrays) == 1 else xp.concatenate([*map(xp.ravel, arrays)])
 
         return tuple(map(block, self.blocks))
 
     def unpack(self, vector: Vector) -> Any:
-        found = {}
+        found, xp = {}, library(vector[0]) if vector else jnp
         for parts, block, dtype in zip(self.blocks, vector, self.block_dtypes, strict=True):
             sizes = [math.prod(self.shapes[index]) for index, _ in parts]
             block = block.astype(dtype)
-            pieces = [block] if len(parts) == 1 else lax.split(block, sizes)
+            pieces = [block] if len(parts) == 1 else xp.split(block, np.cumsum(sizes)[:-1])
             for part, piece in zip(parts, pieces, strict=True):
                 found[part] = piece.reshape(self.shapes[part[0]])
 
         def leaf(index: int) -> Array:
             if (index, True) in found:
-                return lax.complex(found[index, False], found[index, True])
+                real, imaginary = found[index, False], found[index, True]
+                return real + 1j * imaginary if xp is np else lax.complex(real, imaginary)
             if (index, False) in found:
                 return found[index, False]
-            return jnp.zeros(self.shapes[index], self.dtypes[index])
+            return xp.zeros(self.shapes[index], self.dtypes[index])
 
         return self.structure.unflatten(map(leaf, range(len(self.shapes))))
 

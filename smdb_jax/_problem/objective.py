@@ -14,6 +14,7 @@ from jax import Array
 from smdb_jax._core.control import varying_axes
 from smdb_jax._problem import fingerprint
 from smdb_jax._problem.fingerprint import Holds
+from smdb_jax._problem.rows import Rows
 from smdb_jax._program import relaxation
 from smdb_jax._program.reading import Reading
 
@@ -68,12 +69,23 @@ class Objective:
         """Whether it may read data that are not among its operands, as a callback does."""
         return self.jaxpr is None or Holds.OBJECTS in fingerprint.of_program(self.jaxpr).holds
 
+    @property
+    def constraints(self) -> int:
+        """How many it gives beside f, as `Rows`."""
+        return len(self.output[1].values) if isinstance(self.output[1], Rows) else 0
+
     @functools.cached_property
-    def reading(self) -> Reading | None:
-        """The kinks of the program, or None if it cannot be read."""
+    def graph(self) -> Reading | None:
+        """The program with its kinks, or None if it cannot be read."""
         if self.has_gradient or self.jaxpr is None:  # a given gradient is for f as written
             return None
-        return relaxation.try_reading(self.jaxpr, self.variables)
+        return relaxation.try_reading(self.jaxpr, self.variables, self.constraints)
+
+    @property
+    def reading(self) -> Reading | None:
+        """The same, unless all the kinks that it may have are hidden."""
+        own = self.graph
+        return own if own and (own.sites or own.constraints or not own.unread) else None
 
     @functools.cached_property
     def obstacle(self) -> str | None:

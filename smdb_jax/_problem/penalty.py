@@ -14,7 +14,7 @@ from smdb_jax._stored import records
 _ROUNDING_SHARE = 1e-4  # of |x|; a long step along a row cannot follow it exactly
 
 
-class Rows(NamedTuple):
+class Sided(NamedTuple):
     """One constraint at one point. A side is a NumPy array if it is known while tracing."""
 
     values: Array
@@ -50,7 +50,7 @@ class Seen(NamedTuple):
     violations: Vector
 
 
-def penalized(fun: Array, aux: Any, rows: list[Rows], weights: Weights) -> tuple[Array, Seen]:
+def penalized(fun: Array, aux: Any, rows: list[Sided], weights: Weights) -> tuple[Array, Seen]:
     dtype = weights.objective.dtype
     pairs = zip(rows, weights.rows, weights.shifts, strict=True)
     parts = [_kinks(*own) for own in pairs]
@@ -83,17 +83,17 @@ def is_beyond(own: Seen, weights: Weights, point: Vector, share: float) -> Array
     return vectors.anywhere(lambda v, weight: weight / weights.strength * v > reach, *pairs)
 
 
-def seen(fun: Array, aux: Any, rows: list[Rows], dtype: Any) -> Seen:
+def seen(fun: Array, aux: Any, rows: list[Sided], dtype: Any) -> Seen:
     values = tuple(own.values.astype(dtype) for own in rows)
 
-    def violation(value: Array, own: Rows) -> Array:
+    def violation(value: Array, own: Sided) -> Array:
         lower, upper = (jnp.asarray(side, dtype) for side in own[1:])
         return jnp.maximum(jnp.maximum(lower - value, value - upper), 0)
 
     return Seen(fun, aux, values, tuple(map(violation, values, rows)))
 
 
-def _kinks(rows: Rows, weight: Array, shift: Array) -> tuple[list[Array], list[Array]]:
+def _kinks(rows: Sided, weight: Array, shift: Array) -> tuple[list[Array], list[Array]]:
     """What must not be positive, and what must be zero."""
     value, (_, lower, upper) = rows.values.astype(weight.dtype) - shift, rows
     is_known = isinstance(lower, np.ndarray) and isinstance(upper, np.ndarray)

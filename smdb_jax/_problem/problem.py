@@ -7,9 +7,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from smdb_jax._core import vectors
+from smdb_jax._core.control import library
 from smdb_jax._core.setting import Setting
 from smdb_jax._core.vectors import Vector
 from smdb_jax._problem import checksum, penalty
@@ -26,10 +28,14 @@ class StaticProblem:
 
     objective: Objective
     layout: Layout
-    constraints: int = 0  # how many there are; so many last operands are their shifts
+    penalties: int = 0  # the constraints that are penalized; so many last operands are their shifts
     tracked: tuple[int, ...] = ()  # the operands with respect to which f is differentiated
     # The driver follows the trial points itself, and takes the best one as it is.
     is_stepwise: bool = False
+
+    @property
+    def has_constraints(self) -> bool:
+        return bool(self.penalties or self.objective.constraints)
 
     @property
     def reading(self) -> Reading | None:
@@ -48,6 +54,9 @@ class Problem(StaticProblem):
 
     def measure(self, point: Vector) -> tuple[Array, Any]:
         """f and the auxiliary result."""
+        if library(self.setting.tol) is np:
+            compiled = self.objective.compiled(Objective.value, self.objective)
+            return jax.device_get(compiled(self.operands, self.layout.unpack(point)))
         value, aux = self.objective.value(self.operands, self.layout.unpack(point))
         return self._fenced(value, aux, point), aux
 
@@ -55,6 +64,15 @@ class Problem(StaticProblem):
         """f, the auxiliary result and a subgradient."""
         value, aux, gradient = self.objective.evaluate(self.operands, self.layout.unpack(point))
         return self._fenced(value, aux, point), aux, self.layout.pack_gradient(gradient)
+
+    def look(self, point: Vector) -> penalty.Seen:
+        """f and the constraints, whether those are rows or a penalty."""
+        return self.seen(*self.measure(point))
+
+    def seen(self, value: Array, aux: Any) -> penalty.Seen:
+        if self.penalties:
+            return aux
+        return penalty.Seen(value.astype(self.layout.dtype), aux.aux, aux.values, aux.violations())
 
     def relaxation(self) -> Relaxation:
         def inputs(point: Vector) -> list[Array]:
@@ -64,12 +82,13 @@ class Problem(StaticProblem):
         return Relaxation(self.reading, inputs)
 
     def checksum(self) -> Array:
-        return checksum.of(self.objective, self.operands, self.setting.box)
+        of: Any = checksum.on_host if library(self.setting.tol) is np else checksum.of
+        return of(self.objective, self.operands, self.setting.box)
 
     def sensitivity(self, function: Callable[["Problem"], Array]) -> Vector:
         """The gradient of `function` in the shifts of the constraints and the tracked operands."""
         positions = [
-            *range(len(self.operands) - self.constraints, len(self.operands)),
+            *range(len(self.operands) - self.penalties, len(self.operands)),
             *self.tracked,
         ]
 
@@ -79,7 +98,7 @@ class Problem(StaticProblem):
         if not positions:
             return ()
         found = jax.grad(of_moving)([self.operands[index] for index in positions])
-        shifts, tracked = found[: self.constraints], found[self.constraints :]
+        shifts, tracked = found[: self.penalties], found[self.penalties :]
         return (*shifts, *self._tracked_layout.pack_gradient(tracked))
 
     def pack_tracked(self, operands: list[Any]) -> Vector:
@@ -87,7 +106,7 @@ class Problem(StaticProblem):
         return self._tracked_layout.pack([operands[index] for index in self.tracked])
 
     def blank_sensitivity(self) -> Vector:
-        shifts = self.operands[len(self.operands) - self.constraints :]
+        shifts = self.operands[len(self.operands) - self.penalties :]
         return vectors.full_like((*shifts, *self.pack_tracked(self.operands)), 0)
 
     @property
@@ -96,9 +115,9 @@ class Problem(StaticProblem):
         return dataclasses.replace(layout, dtype=self.layout.dtype)
 
     def _fenced(self, value: Array, aux: Any, point: Vector) -> Array:
-        if not self.constraints:
+        if not self.penalties:
             return value
-        weights = penalty.weights_among(self.operands, self.constraints)
+        weights = penalty.weights_among(self.operands, self.penalties)
         return penalty.fenced(value, aux, weights, point)
 
 

@@ -48,7 +48,7 @@ def curved_sites(reading: Reading) -> set[Node]:
             found.add(node)
         return node in found or not site.is_polyhedral
 
-    Flow(reading, False, is_curved, any).of_output(False)
+    Flow(reading, False, is_curved, any).of_outputs(False)
     return found
 
 

@@ -19,11 +19,11 @@ class Flow(Generic[Property]):
     rule: Callable[[Node, Lookup[Property]], Property]  # for the outputs of a node that does
     join: Callable[[Iterable[Property]], Property]  # of a value that may be any of several
 
-    def of_output(self, variable: Property) -> Property:
-        """That of f, given that of the variables."""
+    def of_outputs(self, variable: Property) -> list[Property]:
+        """Those of the program's outputs, given that of the variables."""
         block = self.reading.block
         inputs = [variable if value.is_moving else self.fixed for value in block.inputs]
-        return self._through(block, inputs)[0]
+        return self._through(block, inputs)
 
     def _through(self, block: Block, inputs: Sequence[Property]) -> list[Property]:
         known = dict(zip(block.inputs, inputs, strict=True))

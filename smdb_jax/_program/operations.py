@@ -75,6 +75,11 @@ def is_smooth(node: Node) -> bool:
     return node.name in _LINEAR | _PRODUCTS | _CURVED
 
 
+def is_root(node: Node) -> bool:
+    """Whether it is smooth but at zero, with JAX's own derivative."""
+    return node.name in ("sqrt", "cbrt", "pow")
+
+
 def is_fragile(node: Node, position: int) -> bool:
     """Whether this input has a narrow domain, which a smoothed kink could leave."""
     if node.name == "div":

@@ -49,6 +49,11 @@ class Reading:
     unread: frozenset[Node]  # the operations that may hide a kink or a wrong gradient
 
     @property
+    def constraints(self) -> list[Value]:
+        """The outputs are f, these, their lower sides and their upper sides."""
+        return self.block.outputs[1 : 1 + len(self.block.outputs) // 3]
+
+    @property
     def guesses(self) -> list[bool]:
         """For each site, whether it is a `where`, which may prove to be no maximum."""
         return [isinstance(s, Pair) and s.is_guess for s in self.sites.values()]
@@ -64,20 +69,20 @@ class Reading:
         return self.is_doubtful or bool(self.shortcuts) or any(self.guesses)
 
 
-def read(jaxpr: Any, variables: int) -> Reading:
+def read(jaxpr: Any, variables: int, constraints: int) -> Reading:
     """Read a closed jaxpr whose first output is f, and whose last inputs are the variables."""
     fixed = len(jaxpr.in_avals) - variables
     block = graph.build(jaxpr, [False] * fixed + [True] * variables)
-    block = block._replace(outputs=block.outputs[:1])
+    block = block._replace(outputs=block.outputs[: 1 + 3 * constraints])
     norms.lift_floors(block)
     coincident.merge(block)
-    verdicts, _ = _read_block(block, [_PLAIN])
+    verdicts, _ = _read_block(block, [_PLAIN] * len(block.outputs))
     found = {node: verdicts[node].site for node in graph.all_nodes([block]) if node in verdicts}
     sites = {n: site for n, site in found.items() if site and not isinstance(site, Shortcut)}
     if len(sites) > _MOST_SITES:
         raise Unreadable("it has too many operations with kinks")
     unread = frozenset(node for node, verdict in verdicts.items() if verdict.is_unread)
-    if unread and not sites:
+    if not sites and not all(map(operations.is_root, unread)):
         raise Unreadable("none of its kinks can be read")
     return Reading(
         block,

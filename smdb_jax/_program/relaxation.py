@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from smdb_jax._core.vectors import Vector
-from smdb_jax._program import envelope, graph, walk
+from smdb_jax._program import augmented, envelope, graph, operations, walk
 from smdb_jax._program.envelope import Found, Given, Seen
 from smdb_jax._program.graph import Node
 from smdb_jax._program.reading import Reading, read
@@ -23,11 +23,12 @@ from smdb_jax._stored import records
 
 @records.stored
 class Smoothing(NamedTuple):
-    """The parameters of F. Each field has one entry for each site."""
+    """The parameters of F. They have an entry for each site, and then for each constraint."""
 
     multipliers: tuple[Parts, ...]  # lambda
     parameters: Array  # mu
     surprises: Array  # whether a `where` has ever picked the smaller, and ever the larger
+    lengths: Vector  # of the gradient of each row of the constraints
 
     @property
     def senses(self) -> Array:
@@ -58,7 +59,9 @@ class Relaxation:
         sizes = _stack([jnp.max(site.size, initial=0) for site in seen], dtype)
         is_sized = (sizes > 0) & jnp.isfinite(sizes)
         parameters = jnp.where(is_sized, sizes * float(jnp.finfo(dtype).eps) ** 0.5, 1)
-        return Smoothing(tuple(site.multiplier for site in seen), parameters, _surprises(seen))
+        lengths = tuple(jnp.ones_like(own.size) for own in seen[len(self.reading.sites) :])
+        multipliers = tuple(site.multiplier for site in seen)
+        return Smoothing(multipliers, parameters, _surprises(seen), lengths)
 
     def evaluate(self, point: Vector, smoothing: Smoothing) -> Evaluation:
         seen, dtype = self._look(point), _dtype(point)
@@ -111,7 +114,8 @@ class Relaxation:
 
         visitor = walk.Visitor(visit, is_exact=True)
         nothing = [None] * len(self.reading.sites)
-        return walk.run(self.reading, visitor, self.inputs(point), nothing)[1]
+        outputs, seen = walk.run(self.reading, visitor, self.inputs(point), nothing)
+        return [*seen, *map(augmented.look, outputs[1 : 1 + len(self.reading.constraints)])]
 
     def _run(
         self,
@@ -133,15 +137,22 @@ class Relaxation:
 
         handouts = [*map(Given, smoothing.multipliers, offsets, shifts or itertools.repeat(None))]
         visitor = walk.Visitor(visit, is_exact=False, absent=absent)
-        smoothed, found = walk.run(self.reading, visitor, self.inputs(point), handouts)
-        return smoothed.astype(_dtype(point)), found
+        first, count = len(self.reading.sites), len(smoothing.lengths)
+        outputs, found = walk.run(self.reading, visitor, self.inputs(point), handouts[:first])
+        smoothed, found = outputs[0].astype(_dtype(point)), list(found)
+        for number, lengths in enumerate(smoothing.lengths):
+            own = (handouts[first + number], smoothing.parameters[first + number], is_curved)
+            term, rows = augmented.term(outputs[1 + number :: count], lengths, *own)
+            smoothed, found = smoothed + term, [*found, rows]
+        return smoothed, found
 
 
-def try_reading(jaxpr: Any, variables: int) -> Reading | None:
+def try_reading(jaxpr: Any, variables: int, constraints: int) -> Reading | None:
     """The kinks of a program, unless F or its Hessian cannot be made from it."""
     try:
-        found = read(jaxpr, variables)
-        if found.unread:  # an operation that we do not know may have no second derivative
+        found = read(jaxpr, variables, constraints)
+        # An operation that we do not know may have no second derivative.
+        if not all(map(operations.is_root, found.unread)):
             jax.eval_shape(
                 functools.partial(_rehearse, found), *map(graph.type_of, found.block.inputs)
             )

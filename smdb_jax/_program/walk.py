@@ -29,11 +29,11 @@ class Visitor(NamedTuple):
 
 def run(
     reading: Reading, visitor: Visitor, inputs: Sequence[Any], handouts: Sequence[Any]
-) -> tuple[Any, list[Any]]:
-    """Return the program's value, and each site's report."""
+) -> tuple[list[Any], list[Any]]:
+    """Return the program's outputs, and each site's report."""
     walk = _Walk(reading, visitor)
-    (value,), reports = walk.block(reading.block, inputs, dict(enumerate(handouts)))
-    return value, [reports[number] for number in range(len(handouts))]
+    outputs, reports = walk.block(reading.block, inputs, dict(enumerate(handouts)))
+    return outputs, [reports[number] for number in range(len(handouts))]
 
 
 class _Walk:

@@ -33,7 +33,7 @@ def sparse_sites(reading: Reading) -> set[Node]:
         entries.update({value: has_entries(value) for value in node.inputs})
         return _picks(node, [entries[value] for value in node.inputs])
 
-    Flow(reading, False, is_picked, all).of_output(True)
+    Flow(reading, False, is_picked, all).of_outputs(True)
     ranked = {
         site.needs[0] for node, site in reading.sites.items() if node.name in ranks.OPERATIONS
     }

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-FORMAT = 5
+FORMAT = 6
 
 Fields = dict[str, Any]
 
@@ -266,9 +266,35 @@ def _with_interior(new: Fields, own: Fields) -> Fields:
     }
 
 
+def _from_5_to_6(solver: Fields) -> Fields:
+    """Format 6 has another interior-point method, and room for constraints in the multipliers."""
+    solver, memory = solver | {"format": _filled(solver["format"], 6)}, dict(solver["memory"])
+    if own := memory.get("multipliers"):
+        smoothing = own["smoothing"] | {"lengths": {}}
+        memory["multipliers"] = own | {"smoothing": smoothing, "feasibility": {}}
+    if not (own := memory.pop("interior", None)):
+        return solver | {"memory": memory}
+    handover = solver["handover"]
+    if np.all(handover["position"] > 0):  # only its fallbacks are left
+        is_waiting = solver["evaluations"] == handover["earlier_evaluations"]
+        return solver | {
+            "memory": memory,
+            "handover": handover | {"position": handover["position"] - np.int32(1)},
+            "scale": _where(is_waiting, _filled(solver["scale"], 0), solver["scale"]),
+        }
+    # An empty memory begins at the trial point, and without a checksum a verdict is earned again.
+    return solver | {
+        "memory": {"interior": {}} | ({"fallback": own["start"]} if memory else {}),
+        "trial": solver["best"],
+        "handover": _filled(handover, 0),
+        "checksum": _filled(solver["checksum"], 0),
+    }
+
+
 _MIGRATIONS: list[Callable[[Fields], Fields]] = [
     _from_1_to_2,
     _from_2_to_3,
     _from_3_to_4,
     _from_4_to_5,
+    _from_5_to_6,
 ]

@@ -8,12 +8,16 @@ import dataclasses
 import sys
 from typing import Any, TypeVar
 
+import jax
+import numpy as np
+
 from smdb_jax._stored import migrations
 
 Kind = TypeVar("Kind", bound=type)
 
 _CLASSES: dict[frozenset[str], type] = {}
 _VERSIONED: list[type] = []
+_REPLACEABLE: list[type] = []
 _TOLD_FLAX: set[type] = set()
 
 
@@ -28,6 +32,12 @@ def stored(kind: Kind) -> Kind:
 def versioned(kind: Kind) -> Kind:
     """Declare the class that holds a format number, and that the migrations rewrite."""
     _VERSIONED.append(kind)
+    return stored(kind)
+
+
+def replaceable(kind: Kind) -> Kind:
+    """Declare a dataclass in whose place Flax may find other fields, which it leaves as a dict."""
+    _REPLACEABLE.append(kind)
     return stored(kind)
 
 
@@ -50,6 +60,8 @@ def plain(tree: Any) -> Any:
     """`tree` as Flax would store it: every container of Python's, and of ours, a dict."""
     if hasattr(tree, "_asdict"):
         tree = tree._asdict()
+    elif isinstance(tree, tuple(_REPLACEABLE)):
+        tree = _fields(tree)
     elif isinstance(tree, list | tuple):
         tree = dict(enumerate(tree))
     if isinstance(tree, dict):
@@ -62,6 +74,15 @@ def build_solver(tree: Any) -> Any:
     solver = migrations.to_today(plain(tree))
     memory = {tag: _build(own) for tag, own in solver["memory"].items()}
     return _build(solver | {"memory": ()})._replace(memory=memory)
+
+
+def with_memories(solver: Any, like: Any) -> Any:
+    """A migration leaves a memory empty if only the problem tells its shapes. Zeros fill it."""
+    memory = dict(solver.memory)
+    for tag in memory.keys() & like.memory.keys():
+        if not jax.tree.leaves(memory[tag]):
+            memory[tag] = jax.tree.map(lambda own: np.zeros(own.shape, own.dtype), like.memory[tag])
+    return solver._replace(memory=memory)
 
 
 def unpickle(number: int, fields: dict[str, Any]) -> Any:
@@ -78,7 +99,7 @@ unpickle.__module__, unpickle.__qualname__ = "smdb_jax", "_unpickle"
 def _reduce(self: Any) -> tuple[Any, ...]:
     if isinstance(self, tuple(_VERSIONED)):
         return unpickle, (migrations.FORMAT, plain(self))
-    return unpickle, (migrations.FORMAT, self._asdict())
+    return unpickle, (migrations.FORMAT, _fields(self))
 
 
 def _build(tree: Any) -> Any:
@@ -100,9 +121,23 @@ def _field_names(kind: Any) -> tuple[str, ...]:
     return kind._fields
 
 
+def _fields(record: Any) -> dict[str, Any]:
+    return {name: getattr(record, name) for name in _field_names(type(record))}
+
+
 def _tell_flax() -> None:
-    register = getattr(sys.modules.get("flax.serialization"), "register_serialization_state", None)
-    if register is not None:
-        for kind in set(_VERSIONED) - _TOLD_FLAX:
-            register(kind, plain, lambda _, tree: build_solver(tree), override=True)
-            _TOLD_FLAX.add(kind)
+    flax: Any = sys.modules.get("flax.serialization")
+    if not hasattr(flax, "register_serialization_state"):
+        return
+
+    def restored(like: Any, tree: Any) -> Any:
+        if isinstance(like, tuple(_VERSIONED)):
+            return with_memories(build_solver(tree), like)
+        if tree.keys() != _fields(like).keys():
+            return tree
+        return type(like)(**flax.from_state_dict(_fields(like), tree))
+
+    for kind in {*_VERSIONED, *_REPLACEABLE} - _TOLD_FLAX:
+        store = plain if kind in _VERSIONED else lambda own: flax.to_state_dict(_fields(own))
+        flax.register_serialization_state(kind, store, restored, override=True)
+        _TOLD_FLAX.add(kind)

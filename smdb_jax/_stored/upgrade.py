@@ -47,14 +47,20 @@ def upgrade_state(stored: Any, like: Any) -> Any:
         4
     """
     migrated = _migrate(records.plain(stored))
-    found, like = _by_path(migrated), _with_stored_methods(like, migrated)
-    wanted = _by_path(like)
+    like = _with_stored_methods(like, migrated)
+    wanted = by_path(like)
+    found = _unbegun(wanted, migrated) | by_path(migrated)
     if missing := wanted.keys() - found.keys():
         raise _mismatch(f"it has no {_show(min(missing))}")
     if extra := found.keys() - wanted.keys():
         raise _mismatch(f"`like` has no {_show(min(extra))}")
     leaves = [_fit(found[path], leaf, path) for path, leaf in wanted.items()]
     return jax.tree.unflatten(jax.tree.structure(like), leaves)
+
+
+def by_path(tree: Any) -> dict[Path, Any]:
+    """The leaves, by paths that are the same in every container."""
+    return {_names(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
 
 
 def _migrate(tree: Any) -> Any:
@@ -68,30 +74,51 @@ def _migrate(tree: Any) -> Any:
 
 
 def _with_stored_methods(like: Any, stored: Any) -> Any:
-    """Where "auto" now takes a later method, a stored state keeps its own form."""
+    """Where "auto" now takes another method, a stored state keeps its own form."""
+
+    def holds_solver(tree: Any) -> bool:
+        return isinstance(tree, tuple) and migrations.is_solver(getattr(tree, "solver", None))
 
     def replace(path: Any, fresh: Any) -> Any:
-        if not migrations.is_solver(fresh):
+        old = _at(stored, _names(path))
+        if not holds_solver(fresh) or not migrations.is_solver(_at(old, ("solver",))):
             return fresh
-        old = stored
-        for name in _names(path):
-            old = old.get(name) if isinstance(old, dict) else None
-        if not migrations.is_solver(old) or not 0 <= _place(old) < _place(fresh):
+        # The stored solve took its constraints as an exact penalty, and the fresh one as rows.
+        is_penalized = bool(old.get("schedule")) and getattr(fresh, "schedule", 0) is None
+        if not (is_penalized or _has_moved(old["solver"]["memory"], fresh.solver.memory)):
             return fresh
-        shared = {name: fresh[name] for name in ("trial", "best", "best_value")}
-        return records.build_solver(jax.tree.map(jnp.asarray, old))._replace(**shared)
+        old = jax.tree.map(jnp.asarray, old)
+        shared = {name: fresh.solver[name] for name in ("trial", "best", "best_value")}
+        solver = records.with_memories(records.build_solver(old["solver"]), fresh.solver)
+        own = {name: old[name] for name in ("aux", "schedule") if is_penalized}
+        return fresh._replace(solver=solver._replace(**shared), **own)
 
-    return jax.tree.map_with_path(replace, like, is_leaf=migrations.is_solver)
-
-
-def _place(solver: migrations.Fields) -> int:
-    """That of the state's method in `_DEFAULTS`, or -1."""
-    return max((i for i, tag in enumerate(_DEFAULTS) if tag in solver["memory"]), default=-1)
+    return jax.tree.map_with_path(replace, like, is_leaf=holds_solver)
 
 
-def _by_path(tree: Any) -> dict[Path, Any]:
-    """The leaves, by paths that are the same in every container."""
-    return {_names(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+def _unbegun(wanted: dict[Path, Any], stored: Any) -> dict[Path, Any]:
+    """Zeros for the memories that a migration has left empty; see `records.with_memories`."""
+    return {
+        path: np.zeros(leaf.shape, leaf.dtype)
+        for path, leaf in wanted.items()
+        if path[-4:-2] == ("solver", "memory") and _at(stored, path[:-1]) == {}
+    }
+
+
+def _at(tree: Any, path: Path) -> Any:
+    for name in path:
+        tree = tree.get(name) if isinstance(tree, dict) else None
+    return tree
+
+
+def _has_moved(old: migrations.Fields, fresh: migrations.Fields) -> bool:
+    """Whether "auto" may once have given the one set of memories where it now gives the other."""
+    first, second = (
+        max((i for i, tag in enumerate(_DEFAULTS) if tag in own), default=-1)
+        for own in (old, fresh)
+    )
+    is_later = 0 <= first <= second or ("interior" in old and second >= 0)
+    return is_later and old.keys() != fresh.keys()
 
 
 def _names(path: Any) -> Path:

@@ -35,8 +35,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 def _parser() -> argparse.ArgumentParser:
     from smdb_jax.benchmark import (
+        back_test,
         comparison,
         constraints,
+        cutest,
+        first_calls,
         large,
         large_suite,
         minibatch,
@@ -107,6 +110,17 @@ def _parser() -> argparse.ArgumentParser:
     add = command("constraints", constraints)
     add("--problems", dest="names", **several(constraints.NAMES, "their names"))
     add("--seed", **seed)
+
+    add = command("first", first_calls)
+    add("--problems", dest="names", **several(first_calls.NAMES, "their names"))
+    add("--seed", **seed | {"help": "of the dense problems"})
+    add("--repeats", type=_whole(1), default=3, help="processes, of which the quickest counts")
+
+    add = command("back-test", back_test)
+    add("--seeds", nargs="+", type=_whole(0), default=[1, 2, 3, 4, 5], help="of the returns")
+
+    add = command("cutest", cutest)
+    add("--problems", dest="names", nargs="+", type=str.upper, help="their names; by default all")
 
     add = command("scale", scale)
     add("--problems", dest="names", **several(scale.SIZES, "their names"))

@@ -53,7 +53,9 @@ def counts(result: Result) -> tuple[int, int, int]:
     """The evaluations, the Hessians, and the products with a Hessian besides those."""
     solver, hessians = result.state.solver, 0
     if result.method == "interior":  # each of its steps factorizes one
-        hessians = int(solver.handover.earlier_evaluations or result.nfev)
+        hessians = int(
+            result.nfev if "interior" in solver.memory else solver.handover.earlier_evaluations
+        )
     if "multipliers" not in solver.memory:
         return int(result.nfev), hessians, 0
     curvature = solver.memory["multipliers"].search.curvature

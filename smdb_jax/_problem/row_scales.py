@@ -11,6 +11,7 @@ from smdb_jax._core.control import count, counter, loop
 from smdb_jax._core.setting import Setting
 from smdb_jax._core.vectors import Vector
 from smdb_jax._problem.penalty import Seen
+from smdb_jax._problem.rows import tolerated_share
 from smdb_jax._stored import records
 
 _SAMPLES = 8  # of each kind: far, near, and near in proportion to each variable
@@ -19,9 +20,6 @@ _REACH_FROM_ZERO = 0.3  # where many a gradient vanishes, as that of a sum of sq
 _FINE, _FINE_ROUNDINGS = 1e-7, 1000  # the reach of the near samples
 _EXPLOSION = 10  # of the far slope over the near one
 _UNIT_VARIANCE = 12**0.5  # times a number from -1/2 to 1/2
-# The violation that counts as none, as a share of the row's terms. The first makes it 1e-6 on a row
-# whose terms are in the hundreds.
-_SHARE, _ROUNDINGS = 3e-9, 16
 
 
 @records.stored
@@ -80,7 +78,9 @@ def estimate(
 
     def tolerance(far: Array, near: Array, terms: Array, value: Array) -> Array:
         least = jnp.where(near > 0, jnp.minimum(far, near), far) / jnp.maximum(size, 1)
-        return share(setting) * (terms + jnp.abs(value) + least)
+        # That serves a row whose terms vanish. It is far too large if some variable is tiny.
+        least = jnp.minimum(least, 1)
+        return tolerated_share(setting.coarsest_epsilon) * (terms + jnp.abs(value) + least)
 
     def usable(length: Array, violation: Array) -> Array:
         return jnp.where(length > 0, length, jnp.where(violation > 0, violation / size, 1))
@@ -88,11 +88,6 @@ def estimate(
     lengths = vectors.each(length, far, near, odd)
     tolerances = vectors.each(tolerance, far[1:], near[1:], terms[1:], seen.values)
     return Scales(vectors.each(usable, lengths[1:], seen.violations), tolerances), lengths[0]
-
-
-def share(setting: Setting) -> float:
-    """Of a row's terms, the violation that counts as none."""
-    return max(_SHARE, _ROUNDINGS * setting.coarsest_epsilon)
 
 
 def typical(point: Vector) -> Array:

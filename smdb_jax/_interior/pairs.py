@@ -1,0 +1,148 @@
+"""The kinks of one block at an iterate: their slacks and duals, and their part of Newton's system.
+
+A kink's output t exceeds its true value by a margin. The slacks follow from that, so a kink is
+never violated. Its duals sum to the weight w that t has in the Lagrangian, and give the multipliers
+y of its rows. With slacks and duals eliminated, changes dz and dw make
+
+    dt = slope . dz - compliance dw + a constant,    dy = curvature dz + slope dw + a constant.
+
+A row that holds other kinks yields to its own multiplier: dz is what the unknowns give, less its
+softness times dy. A kink whose weight is not positive is concave, and has no barrier. It is held to
+the piece that is active, which lies above it.
+"""
+
+import abc
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from smdb_jax._core.control import library
+from smdb_jax._interior.problem_class import Block
+
+
+class Change(NamedTuple):
+    multipliers: Array  # dy
+    outputs: Any  # dt
+    slacks: Array
+    duals: Array
+
+
+class Pairs:
+    """Slacks and duals that are positive entry by entry."""
+
+    slacks: Array
+    duals: Array
+    is_live: Array  # the others have a slack of 1, and take no part
+
+    @property
+    def xp(self) -> Any:
+        return library(self.duals)
+
+    @property
+    def count(self) -> Array:
+        return self.xp.broadcast_to(self.is_live, self.slacks.shape).sum()
+
+    @functools.cached_property
+    def products(self) -> Array:
+        return self.xp.where(self.is_live, self.slacks * self.duals, 0)
+
+    @property
+    def least_product(self) -> Array:
+        return self.xp.where(self.is_live, self.products, np.inf).min()
+
+    @property
+    def logarithm(self) -> Array:
+        """The barrier, negated."""
+        return self.xp.log(self.slacks).sum()
+
+    def logarithm_slope(self, change: Change) -> Array:
+        return (change.slacks / self.slacks).sum()
+
+    def gap_after(self, change: Change, primal: Array, dual: Array) -> Array:
+        products = (self.slacks + primal * change.slacks) * (self.duals + dual * change.duals)
+        return self.xp.where(self.is_live, products, 0).sum()
+
+    def source(self, target: Array, predicted: Change | None) -> Array:
+        """The change of the duals that would bring each product to `target` by itself."""
+        if predicted is not None:
+            target = target - predicted.slacks * predicted.duals
+        return self.xp.where(self.is_live, target / self.slacks - self.duals, 0)
+
+    def rates(self, change: Change) -> tuple[Array, Array]:
+        """The inverses of the step lengths at which a slack, and a dual, first reaches zero."""
+        where = self.xp.where
+        of_duals = where(self.is_live, change.duals, 0) / where(self.is_live, self.duals, 1)
+        return -(change.slacks / self.slacks).min(), -of_duals.min()
+
+
+class Kinks(Pairs, abc.ABC):
+    tight: Array  # the true value of each kink
+    slope: Array  # for each row; this and the next are set by `linearize`
+    compliance: Array
+
+    def __init__(
+        self, block: Block, z: Array, margins: Array, is_held: Array, groups: Array
+    ) -> None:
+        self.block, self.z, self.margins, self.is_held = block, z, margins, is_held
+        self.cone, self.groups = block.sites[0].cone, groups - block.outputs.start
+
+    @property
+    def xp(self) -> Any:
+        return library(self.z)
+
+    @staticmethod
+    @abc.abstractmethod
+    def dual_shape(block: Block) -> tuple[int, ...]: ...
+
+    @abc.abstractmethod
+    def total(self, entries: Array) -> Array:
+        """Sum the rows of each kink, along the last axis."""
+
+    @abc.abstractmethod
+    def spread(self, entries: Array) -> Array:
+        """Give each row the entry of its kink."""
+
+    @property
+    @abc.abstractmethod
+    def subgradient(self) -> Array: ...
+
+    @property
+    @abc.abstractmethod
+    def weight(self) -> Array:
+        """What the duals make of w."""
+
+    @property
+    @abc.abstractmethod
+    def live_multipliers(self) -> Array: ...
+
+    @abc.abstractmethod
+    def centred_duals(self, weight: Array) -> Array:
+        """Those of this weight that lie on a central path."""
+
+    @abc.abstractmethod
+    def linearize(self, softness: Array) -> None: ...
+
+    @abc.abstractmethod
+    def root(self, slopes: Array) -> Array:
+        """B, with B B' the part of Newton's matrix that these rows make."""
+
+    @abc.abstractmethod
+    def respond(self, dz: Array, dw: Array, source: Array) -> Change: ...
+
+    @abc.abstractmethod
+    def margins_after(self, change: Change, length: Array) -> Array: ...
+
+    def multipliers(self, weight: Array) -> Array:
+        held = self.spread(weight) * self.subgradient
+        return self.xp.where(self.spread(self.is_held), held, self.live_multipliers)
+
+    def closing(self, change: Change) -> Array:
+        """The share of its way to z = 0 that a step takes each row."""
+        return self.xp.zeros_like(self.z)
+
+    @property
+    def is_rising(self) -> Array:
+        """Whether the output never falls with the row."""
+        return self.xp.zeros(self.z.shape, bool)

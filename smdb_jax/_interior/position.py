@@ -1,0 +1,135 @@
+"""An iterate together with the values of the rows there: its slacks, multipliers and residuals."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from smdb_jax._core.control import library
+from smdb_jax._interior import cones
+from smdb_jax._interior.iterate import Iterate
+from smdb_jax._interior.model import Coupling, Values
+from smdb_jax._interior.pairs import Kinks, Pairs
+from smdb_jax._interior.problem_class import Block, ProblemClass
+from smdb_jax._interior.sides import Sides
+from smdb_jax._linalg.scatter import scatter
+
+
+@dataclasses.dataclass(frozen=True)
+class Local:
+    """The problem around one point, in float64. While f is dropped, its parts are zero."""
+
+    kind: ProblemClass
+    values: Values
+    slopes: Array
+    magnitudes: Array  # of the slopes
+    curvature: Array | None
+    coupling: Coupling  # whose sides go on with the bounds
+
+    @property
+    def xp(self) -> Any:
+        return library(self.slopes)
+
+    @property
+    def has_box(self) -> bool:
+        return self.coupling.sides.shape[1] > self.kind.rows - self.kind.kink_rows
+
+    def sided(self, rows: Array, unknowns: Array) -> Array:
+        """Of something that the rows and the unknowns have, the entries that have sides."""
+        own = rows[self.kind.kink_rows :]
+        return self.xp.concatenate([own, unknowns[: self.kind.variables]]) if self.has_box else own
+
+    def unsided(self, entries: Array) -> tuple[Array, Any]:
+        """The reverse, with zeros for the other rows and unknowns."""
+        kind, pad = self.kind, self.xp.concatenate
+        count, zeros = kind.rows - kind.kink_rows, self.xp.zeros
+        rows = pad([zeros(kind.kink_rows, entries.dtype), entries[:count]])
+        rest = zeros(kind.unknowns - len(entries) + count, entries.dtype)
+        return rows, pad([entries[count:], rest])
+
+    def raised(self, rows: Array, block: Block, outputs: Array, power: Any = None) -> Array:
+        """`rows`, plus what the outputs of a block add to the rows that they enter."""
+        if not block.is_nested:
+            return rows
+        factors, parents = self.coupling.factors[block.outputs], self.coupling.parents
+        factors = factors if power is None else abs(factors) ** power
+        return rows + scatter(factors * outputs, parents[block.outputs], self.kind.rows)
+
+    def lowered(self, rows: Array, block: Block) -> Any:
+        """The transpose: what the multipliers of the rows add to the weights of a block."""
+        factors, parents = (own[block.outputs] for own in self.coupling[2:0:-1])
+        return factors * rows[parents] if block.is_nested else self.xp.zeros_like(factors)
+
+    def placed(self, rows: Array, block: Block, entries: Array) -> Array:
+        return self.xp.concatenate([rows[: block.rows.start], entries, rows[block.rows.stop :]])
+
+
+class Position:
+    def __init__(self, local: Local, iterate: Iterate, values: Values) -> None:
+        self.local, self.iterate, self.xp = local, iterate, local.xp
+        self.kinks: list[Kinks] = []
+        rows, self.value = values.rows, values.objective
+        for block, duals in zip(local.kind.blocks, iterate.duals, strict=True):
+            margins, is_held = iterate.margins[block.outputs], iterate.is_held[block.outputs]
+            groups = local.coupling.groups[block.rows]
+            own = cones.of(block)(block, rows[block.rows], margins, is_held, groups)
+            own.duals, outputs = duals, own.tight + margins
+            rows = local.raised(rows, block, outputs)
+            self.value = self.value + local.coupling.costs[block.outputs] @ outputs
+            self.kinks.append(own)
+        self.rows = rows
+        self.sides = Sides(local.sided(rows, iterate.point), local.coupling.sides, iterate.slacks)
+        self.sides.duals = iterate.side_duals
+
+    @property
+    def pairs(self) -> list[Pairs]:
+        return [*self.kinks, self.sides] if self.sides.z.size else [*self.kinks]
+
+    @functools.cached_property
+    def gap(self) -> Array:
+        return sum((own.products.sum() for own in self.pairs), self.xp.zeros(()))
+
+    @functools.cached_property
+    def count(self) -> Array:
+        """Of the pairs, and at least 1."""
+        return self.xp.maximum(sum(own.count for own in self.pairs), self.xp.ones(()))
+
+    @functools.cached_property
+    def duals(self) -> tuple[Array, Array, list[Any]]:
+        """The multipliers of the rows and of the bounds, and what each block's duals lack."""
+        local = self.local
+        lacks: list[Array] = []
+        rows, forces = local.unsided(self.sides.multipliers)
+        for own in reversed(self.kinks):
+            weight = local.coupling.costs[own.block.outputs] + local.lowered(rows, own.block)
+            rows = local.placed(rows, own.block, own.multipliers(weight))
+            lacks.insert(0, self.xp.where(own.is_held, 0, weight - own.weight))
+        return rows, forces, lacks
+
+    @functools.cached_property
+    def gradient(self) -> Array:
+        """Of the Lagrangian."""
+        return self.local.values.gradient + self.local.slopes @ self.duals[0] + self.duals[1]
+
+    @functools.cached_property
+    def pulls(self) -> Array:
+        """The size of the terms of that gradient."""
+        local = self.local
+        return (
+            abs(local.values.gradient) + local.magnitudes @ abs(self.duals[0]) + abs(self.duals[1])
+        )
+
+    def terms(self, sizes: Array) -> Array:
+        """The size of the terms of each row, for unknowns of these sizes."""
+        found = sizes @ self.local.magnitudes
+        for own in self.kinks:
+            if own.block.is_nested:
+                inner = own.total(abs(own.subgradient) * found[own.block.rows])
+                found = self.local.raised(found, own.block, inner + abs(own.tight), 1)
+        return found
+
+
+def largest(array: Array) -> Any:
+    return array.max(initial=0) if array.size else np.float64(0)

@@ -1,0 +1,147 @@
+"""How near an iterate is to a solution, and whether the point that its step tries is the best."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from smdb_jax._core.control import choose
+from smdb_jax._core.levels import Scale, levels
+from smdb_jax._core.setting import Setting
+from smdb_jax._core.state import SolverState
+from smdb_jax._interior import polish
+from smdb_jax._interior.newton import Direction
+from smdb_jax._interior.optimality import Optimality
+from smdb_jax._interior.polish import Polished
+from smdb_jax._interior.position import largest
+from smdb_jax._interior.program import Program, Seen
+
+_DEPTH = 1e-3  # of a small gain; multipliers and zeros need a smaller gap than f does
+_NEAR_ENOUGH = 10  # small gains, by which rounding may keep f from its bound
+_EXCUSED, _SPENT = 3e-3, 3e-2  # of |f|: the most that noise excuses, and noise that hides f
+_DRIFT = 2  # times the size of the best point
+_SHORT = 0.02  # of the infeasibility; a step that removes less is blocked
+_SOFT = 0.1  # of a residual; a proximal term that leaves more is too soft
+
+
+class Standing(NamedTuple):
+    """Of the iterate, before the step."""
+
+    scale: Scale
+    size: Array  # of f
+    loose: Array  # a small gain
+    fine: Array  # a gap that is closed
+    allowed: Array  # between f and its bound
+    is_near: Array  # the optimality conditions nearly hold
+    is_closed: Array
+    is_last: Array  # the trial point is the polished one
+
+    @property
+    def for_search(self) -> tuple[Array, Array, Array]:
+        return self.size, self.fine / 4, self.is_last
+
+
+class Move(NamedTuple):
+    way: Direction
+    length: Array  # 0 if the trial is rejected
+    polished: Polished
+    point: Array  # where f was evaluated
+    seen: Seen
+
+
+class Ending(NamedTuple):
+    """Of the step."""
+
+    is_best: Array
+    best_value: Array
+    is_feasible: Array  # the best point
+    violation: Array
+    value: Array  # at the trial point
+    is_done: Array  # the polished point needs no more steps
+    is_blocked: Array  # the step left nearly all of the infeasibility
+    is_soft: Array  # the proximal term kept some row from its position
+    is_lost: Array  # the start is not finite, or f is not and no bound explains that
+
+
+def standing(measured: Optimality, state: SolverState, setting: Setting) -> Standing:
+    xp, at, course, value = measured.xp, measured.at, measured.course, measured.value
+    first = xp.where(course.steps + course.restarts == 0, value, course.first_value)
+    # The first gap counts as a decrease, so that a start at the answer has one to measure by.
+    span = xp.maximum(abs(value - first), xp.where(course.steps < 2, measured.scales.energy, 0))
+    span = xp.where(course.is_restoring, course.span, xp.fmax(course.span, span))
+    zero, own = xp.zeros(()), setting.value_epsilon * abs(value)
+    scale = Scale(value + span, zero, zero, zero, 4 * own)
+    level = levels(scale, value, setting)
+    is_zero = levels(scale._replace(noise=measured.noise), value, setting).is_zero
+    noise = xp.where(is_zero, measured.noise, 0)
+
+    is_exact = polish.has_exact_entries(at.local.kind, at.local.has_box)
+    is_deep = is_exact or bool(at.local.kind.constraint_rows) or not at.local.kind.is_quadratic
+    fine = (level.strict - level.noise) * (_DEPTH if is_deep else 1) + noise
+    fine += 0 if at.local.kind.is_quadratic else own / 100
+    size = level.size + fine
+    loose, fine, size = choose(
+        course.is_restoring,
+        (setting.tol * value, setting.tol * value, value),
+        (level.loose + noise, fine, size),
+    )
+    slack = abs(at.sides.multipliers) @ measured.tolerances
+    excused = xp.minimum(measured.noise + slack, _EXCUSED * abs(value))
+    allowed = _NEAR_ENOUGH * loose + xp.where(is_zero, slack, excused)
+    allowed = xp.where(is_zero | (measured.noise <= _SPENT * abs(value)), allowed, -1)
+
+    is_near = measured.is_bounded & (measured.error <= _NEAR_ENOUGH * loose)
+    is_near &= (measured.is_feasible | course.is_restoring) & (course.steps > 0)
+    is_closed = is_near & (measured.error <= fine)
+    is_last = is_closed & (measured.search.finishes % 2 == 0) & ~course.is_restoring
+    scale = scale._replace(first_value=xp.where(xp.isfinite(first + span), first + span, 0))
+    scale = scale._replace(noise=xp.nan_to_num(scale.noise), first_gain=span)
+    return Standing(scale, size, loose, fine, allowed, is_near, is_closed, is_last)
+
+
+def conclude(
+    measured: Optimality, now: Standing, move: Move, state: SolverState, program: Program
+) -> Ending:
+    xp, at, course, kind = measured.xp, measured.at, measured.course, program.kind
+    value, best = move.seen.value.astype(float), state.best_value.astype(float)
+    is_exact = polish.has_exact_entries(kind, at.local.has_box)
+
+    # A point that has drifted out along a level direction may be lower by its rounding alone.
+    growth = abs(move.point[: kind.variables]) - _DRIFT * abs(state.best[0].ravel())
+    bar = best - measured.rounding * xp.fmax(growth @ at.pulls[: kind.variables], 0)
+    # The polished point is the best even if rounding puts it a little higher.
+    rise = program.setting.rise_for_zeros(xp.where(xp.isfinite(best), best, 0))
+    if kind.constraint_rows:
+        rise += xp.maximum(now.allowed, 0) / _NEAR_ENOUGH
+    is_kept = now.is_last & (value <= best + rise * (is_exact or bool(kind.constraint_rows)))
+
+    is_feasible = is_tight = xp.ones((), bool)
+    violation = xp.zeros(())
+    if kind.constraint_rows:
+        excesses = move.seen.aux.excesses().astype(float)
+        is_feasible, violation = measured.admits(excesses, now.is_near), largest(excesses)
+        is_tight = measured.meets_closely(excesses)
+        # What a tolerated violation saves is no gain.
+        bar -= 2 * abs(at.sides.multipliers[: len(excesses)]) @ xp.maximum(excesses, 0)
+    is_lower = (value < bar) | is_kept
+    is_nearer = ~course.is_feasible & (is_feasible | (violation < course.violation))
+    is_best = (is_feasible & is_lower) | is_nearer | ~xp.isfinite(best)
+    is_best &= xp.isfinite(value + violation)
+    kept = choose(
+        is_best, (value, is_feasible, violation), (best, course.is_feasible, course.violation)
+    )
+
+    is_done = now.is_closed
+    if is_exact or kind.constraint_rows:
+        is_done = now.is_last & is_best & move.polished.is_clear & is_tight
+    misses = measured.system.residuals
+    yielded = 0 * misses
+    if len(at.pairs) > len(at.kinks):
+        yielded = measured.system.softness * move.way.changes[-1].multipliers
+    left = misses * (1 - move.length) + move.length * yielded
+    left, whole = ((abs(own) / measured.scales.rows).sum() for own in (left, misses))
+    is_soft = (abs(yielded) > _SOFT * abs(misses) + measured.tolerances).any()
+    is_blocked = ~measured.is_feasible & ~course.is_restoring & (left > (1 - _SHORT) * whole)
+    is_blocked &= ~(kept[1] & kind.is_quadratic)
+    is_on_bound = at.local.unsided(xp.minimum(*at.sides.distances) <= 0)[1].any()
+    is_lost = (~xp.isfinite(kept[0]) & ~is_on_bound) | ~xp.isfinite(at.iterate.point.sum())
+    return Ending(is_best, *kept, value, is_done, is_blocked, is_soft, is_lost)

@@ -1,0 +1,60 @@
+"""The constraints as outputs of the objective, for the solvers that take them as they are."""
+
+import dataclasses
+import functools
+import operator
+from typing import Any
+
+import jax
+from jax import Array
+
+from smdb_jax._core.control import library
+from smdb_jax._core.vectors import Vector
+from smdb_jax._stored import records
+
+# The violation that counts as none, as a share of the row's terms. The first makes it 1e-6 on a row
+# whose terms are in the hundreds.
+_SHARE, _ROUNDINGS = 3e-9, 16
+
+
+# Not a named tuple, since Flax would refuse to restore the exact penalty's `Seen` in its place.
+@records.replaceable
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Rows:
+    """The objective's auxiliary result. Each vector has a block for each constraint."""
+
+    values: Vector
+    lower: Vector
+    upper: Vector
+    aux: Any  # the user's
+
+    def excesses(self) -> Array:
+        """By how much each row lies outside its sides, flat. It is negative inside."""
+        xp = library(self.values[0])
+        parts = (self.values, self.lower, self.upper)
+        values, lower, upper = (xp.concatenate([own.ravel() for own in part]) for part in parts)
+        return xp.maximum(lower - values, values - upper)
+
+    def violations(self) -> Vector:
+        xp = library(self.values[0])
+        rows = zip(self.values, self.lower, self.upper, strict=True)
+        return tuple(xp.maximum(xp.maximum(low - own, own - high), 0) for own, low, high in rows)
+
+    def has_crossed_sides(self) -> Array:
+        """Only traced sides can be, since others are checked at once."""
+        pairs = zip(self.lower, self.upper, strict=True)
+        return functools.reduce(operator.or_, ((low > high).any() for low, high in pairs))
+
+    def shaped(self, flat: Array) -> list[Array]:
+        """An entry for each row, as an array for each constraint."""
+        found = []
+        for block in self.values:
+            found.append(flat[: block.size].reshape(block.shape))
+            flat = flat[block.size :]
+        return found
+
+
+def tolerated_share(rounding: float) -> float:
+    """Of a row's terms, the violation that counts as none."""
+    return max(_SHARE, _ROUNDINGS * rounding)

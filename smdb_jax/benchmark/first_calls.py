@@ -1,0 +1,70 @@
+"""The CPU time of a first call in a new process and of a later one, beside optax.lbfgs or CVXPY."""
+
+import json
+import subprocess
+import sys
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from smdb_jax._drivers.extras import load
+from smdb_jax.benchmark import dense_jobs, markdown, small_jobs
+from smdb_jax.problems import relative_error
+
+_SMALL = [name for name in small_jobs.JOBS if name != "lbfgs"]
+NAMES = [*_SMALL, *(f"dense-{name}" for name in dense_jobs.JOBS)]
+
+
+def run(names: Sequence[str], seed: int, repeats: int) -> None:
+    def least(*job: str) -> dict[str, Any]:
+        command = [sys.executable, "-m", __name__, *job, str(seed)]
+        runs = [json.loads(subprocess.check_output(command)) for _ in range(repeats)]
+        return runs[0] | {key: min(own[key] for own in runs) for key in ("first", "later")}
+
+    def times(own: dict[str, Any]) -> list[str]:
+        return [markdown.duration(own[key]) for key in ("first", "later")]
+
+    if small := [name for name in names if name in _SMALL]:
+        peer = least("small", "lbfgs")
+        print(markdown.head(["", "success", "first", "later", "first / that of optax.lbfgs"]))
+        print(markdown.row(["optax.lbfgs", "", times(peer)[0], "", ""]), flush=True)
+        for name in small:
+            own = least("small", name)
+            ratio = f"{own['first'] / peer['first']:.2f}"
+            print(markdown.row([name, own["success"], *times(own), ratio]), flush=True)
+        print()
+    if dense := [name.removeprefix("dense-") for name in names if name not in _SMALL]:
+        print(markdown.head(["", "success", "error", "first", "later", "CVXPY, first", "later"]))
+        for name in dense:
+            own, peer = least("dense", name), least("cvxpy", name)
+            error = f"{relative_error(own['value'], peer['value']):.0e}"
+            print(
+                markdown.row([name, own["success"], error, *times(own), *times(peer)]), flush=True
+            )
+
+
+def measure(kind: str, name: str, seed: int) -> dict[str, Any]:
+    """Imports, and the start of JAX's backend, are not counted."""
+    work: Any
+    if kind == "small":
+        work = small_jobs.JOBS[name]()
+    else:
+        job = dense_jobs.JOBS[name](np.random.default_rng(seed))
+        work = job.solve if kind == "dense" else load("cvxpy", "cvxpy") and job.by_cvxpy
+    jax.block_until_ready(jax.jit(lambda x: 2 * x)(1.0))
+    found: dict[str, Any] = {}
+    for call in ("first", "later"):
+        start = time.process_time()
+        result = jax.block_until_ready(work())
+        found[call] = time.process_time() - start
+    if kind != "small":
+        found["value"] = float(job.fun(result.x) if kind == "dense" else result.value)
+    return found | {"success": bool(np.all(getattr(result, "success", True)))}
+
+
+if __name__ == "__main__":
+    with jax.enable_x64(True):
+        print(json.dumps(measure(sys.argv[1], sys.argv[2], int(sys.argv[3]))))
