@@ -89,7 +89,7 @@ class _Solve:
             with jax.enable_x64(self._is_double):
                 step = self._plan.at_stage(self._stage).compiled(_step)
                 self._state, *seen = step(self._state, operands, self._setting)
-            self._report, self._stage, self.has_moved = jax.device_get(seen)
+            self._report, self._multipliers, self._stage, self.has_moved = jax.device_get(seen)
             if self._host.errors:
                 raise self._host.errors[0]
             if self._first_value is None:
@@ -103,7 +103,7 @@ class _Solve:
         found |= {"stationarity": float(own.stationarity), "nit": self._earlier[1] + int(own.nit)}
         found |= dict.fromkeys(("nfev", "njev"), self._earlier[0] + int(own.nfev))
         if self._problem.constraints:
-            multipliers = [np.array(block, float) for block in own.multipliers]
+            multipliers = [np.array(block, float) for block in self._multipliers]
             found |= {"maxcv": float(own.violation), "multipliers": multipliers}
         return found | {"method": self._plan.solvers[0]._name}
 
@@ -160,7 +160,8 @@ def _step(plan: Plan, state: Any, operands: list[Any], setting: Setting) -> Any:
     chain = plan.chain(operands, setting)
     after = chain.step(state, flag(True), plan.stage)
     report = chain.report(after)
-    return after, report, chain.stage_of(after), report.nit > chain.report(state).nit
+    has_moved = report.nit > chain.report(state).nit
+    return after, report, chain.multipliers(after), chain.stage_of(after), has_moved
 
 
 def _inside(x: np.ndarray, problem: Problem) -> np.ndarray:

@@ -125,7 +125,7 @@ def conclude(
     is_lower = (value < bar) | is_kept
     is_nearer = ~course.is_feasible & (is_feasible | (violation < course.violation))
     is_best = (is_feasible & is_lower) | is_nearer | ~xp.isfinite(best)
-    is_best &= xp.isfinite(value + violation)
+    is_best &= xp.isfinite(value + violation + move.point.astype(float).sum())
     kept = choose(
         is_best, (value, is_feasible, violation), (best, course.is_feasible, course.violation)
     )

@@ -222,9 +222,9 @@ def judged(
     """After a round. Start again if f runs away outside the rows, or if they seem to contradict."""
     own, centre = state.memory.feasibility, state.memory.search.centre
     is_far = (own.size > _FAR * own.first_size) | is_unbounded(state.scale, seen.fun)
-    # A curved row is steep far out, so that by its length there any violation would look small.
-    is_along = _furthest(seen, own.first_lengths) <= _RECESSION * own.size
-    is_along |= is_met(own, seen.violations)
+    # Far out a curved row may be much steeper than at first, or much flatter.
+    lengths = vectors.each(jnp.minimum, own.first_lengths, state.memory.smoothing.lengths)
+    is_along = (_furthest(seen, lengths) <= _RECESSION * own.size) | is_met(own, seen.violations)
     status = set_if(state.status, is_far & is_along & own.is_satisfiable, Status.UNBOUNDED)
 
     # Farkas: to first order, the rows that the multipliers join cannot be met within this radius.

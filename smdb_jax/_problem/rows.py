@@ -31,20 +31,15 @@ class Rows:
 
     def excesses(self) -> Array:
         """By how much each row lies outside its sides, flat. It is negative inside."""
-        xp = library(self.values[0])
-        parts = (self.values, self.lower, self.upper)
-        values, lower, upper = (xp.concatenate([own.ravel() for own in part]) for part in parts)
-        return xp.maximum(lower - values, values - upper)
+        return library(self.values[0]).concatenate([own.ravel() for own in self._excesses()])
 
     def violations(self) -> Vector:
-        xp = library(self.values[0])
-        rows = zip(self.values, self.lower, self.upper, strict=True)
-        return tuple(xp.maximum(xp.maximum(low - own, own - high), 0) for own, low, high in rows)
+        return tuple(library(own).maximum(own, 0) for own in self._excesses())
 
     def has_crossed_sides(self) -> Array:
         """Only traced sides can be, since others are checked at once."""
-        pairs = zip(self.lower, self.upper, strict=True)
-        return functools.reduce(operator.or_, ((low > high).any() for low, high in pairs))
+        xp, pairs = library(self.values[0]), zip(self.lower, self.upper, strict=True)
+        return functools.reduce(operator.or_, (xp.greater(*own).any() for own in pairs))
 
     def shaped(self, flat: Array) -> list[Array]:
         """An entry for each row, as an array for each constraint."""
@@ -53,6 +48,12 @@ class Rows:
             found.append(flat[: block.size].reshape(block.shape))
             flat = flat[block.size :]
         return found
+
+    def _excesses(self) -> list[Array]:
+        xp, rows = library(self.values[0]), zip(self.values, self.lower, self.upper, strict=True)
+        return [
+            xp.maximum(xp.subtract(low, own), xp.subtract(own, high)) for own, low, high in rows
+        ]
 
 
 def tolerated_share(rounding: float) -> float:
