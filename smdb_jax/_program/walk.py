@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from smdb_jax._program import graph, jaxprs
+from smdb_jax._program import graph, jaxprs, lookups
 from smdb_jax._program.graph import Block, Node, Value
 from smdb_jax._program.reading import Reading
 from smdb_jax._program.sites import Read
@@ -25,6 +25,7 @@ class Visitor(NamedTuple):
     is_exact: bool  # it runs the program as written, and ignores the shortcuts
     # The report of a site that did not run, from its handout and a report of zeros.
     absent: Callable[[Any, Any], Any] = lambda _, zeros: zeros
+    gathers_first: bool = False  # see `lookups`
 
 
 def run(
@@ -41,7 +42,10 @@ class _Walk:
         self.reading, self.visitor = reading, visitor
         self.numbers = {node: number for number, node in enumerate(reading.sites)}
 
-    def block(self, block: Block, inputs: Sequence[Any], handouts: BySite) -> tuple[list, BySite]:
+    def block(
+        self, block: Block, inputs: Sequence[Any], handouts: BySite, known: Any = ()
+    ) -> tuple[list, BySite]:
+        """`known` has the outputs of some nodes."""
         values, reports = dict(zip(block.inputs, inputs, strict=True)), {}
         reading, is_exact = self.reading, self.visitor.is_exact
 
@@ -55,7 +59,9 @@ class _Walk:
                 outputs, reports[number] = self.visitor.visit(number, node, read, handouts[number])
             elif node in reading.shortcuts and not is_exact:
                 outputs = [read(reading.shortcuts[node])]
-            elif self._is_changed(node.blocks):
+            elif node in known:
+                outputs = known[node]
+            elif self._is_changed(node):
                 enter = {"scan": self._scan, "cond": self._cond}.get(node.name, self._checkpoint)
                 own = {number: handouts[number] for number in self._numbers_in(node.blocks)}
                 outputs, inner = enter(node, [*map(read, node.inputs)], own)
@@ -68,22 +74,25 @@ class _Walk:
     def _numbers_in(self, blocks: Sequence[Block]) -> list[int]:
         return [self.numbers[node] for node in graph.all_nodes(blocks) if node in self.numbers]
 
-    def _is_changed(self, blocks: Sequence[Block]) -> bool:
-        return any(
-            n in self.numbers or n in self.reading.shortcuts for n in graph.all_nodes(blocks)
-        )
+    def _is_changed(self, node: Node) -> bool:
+        inner = graph.all_nodes(node.blocks)
+        if self.visitor.gathers_first and any(map(lookups.of, [node, *inner])):
+            return True
+        return any(own in self.numbers or own in self.reading.shortcuts for own in inner)
 
     def _scan(self, node: Node, inputs: list[Any], handouts: BySite) -> tuple[list, BySite]:
         first, carried = jaxprs.scan_counts(node.params)
 
         def turn(carry: list[Any], slices: Any) -> tuple[list[Any], Any]:
             own = [*inputs[:first], *carry, *slices[0]]
-            outputs, reports = self.block(node.blocks[0], own, slices[1])
+            known = dict(zip(lookups.of(node), slices[2], strict=False))
+            outputs, reports = self.block(node.blocks[0], own, slices[1], known)
             return outputs[:carried], (outputs[carried:], reports)
 
         start, stacked = inputs[first : first + carried], inputs[first + carried :]
         options = jaxprs.scan_options(node.params)
-        carry, (outputs, reports) = lax.scan(turn, start, (stacked, handouts), **options)
+        early = lookups.gathered(node, inputs) if self.visitor.gathers_first else []
+        carry, (outputs, reports) = lax.scan(turn, start, (stacked, handouts, early), **options)
         return [*carry, *outputs], reports
 
     def _cond(self, node: Node, inputs: list[Any], handouts: BySite) -> tuple[list, BySite]:

@@ -1,0 +1,1 @@
+"""Sparse Jacobians, from running a program's own linearization on sparse matrices."""
