@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.io
 from support import ROOT
 
 from smdb_jax import problems
-from smdb_jax.benchmark import kernels, paper, profiles, scale, specialists, speed
+from smdb_jax.benchmark import kernels, maros, paper, profiles, scale, specialists, speed
 from smdb_jax.benchmark.__main__ import main
 
 STORED = ROOT / "tests" / "data" / "format-1"
@@ -131,6 +132,17 @@ def test_constraints(capsys):
 def test_first_calls(capsys):
     main(["first", "--problems", "portfolio", "--repeats", "1"])
     assert "| portfolio | True |" in capsys.readouterr().out
+
+
+def test_a_quadratic_program_is_read_with_its_open_sides(tmp_path):
+    A, sides = np.r_[[[1, 1]], np.eye(2)], {"l": [1, -1e20, 0], "u": [1, 5, 1e20]}
+    scipy.io.savemat(tmp_path / "a.mat", {"P": np.eye(2), "q": [1, 2], "r": 3, "A": A} | sides)
+    own = maros.read(tmp_path / "a.mat")
+    np.testing.assert_array_equal(np.c_[own.rows, own.bounds], [[1, -np.inf, 0], [1, 5, np.inf]])
+    assert own.value(np.ones(2), own.P) == 7
+    (tmp_path / "a.mat").write_bytes(b"cut short")
+    with pytest.raises(SystemExit, match=r"a\.mat holds no program"):
+        main(["maros", str(tmp_path)])
 
 
 def test_profile_ratios():

@@ -117,7 +117,7 @@ def test_stored_states_open_whole_and_go_on(name, archives):
 @pytest.mark.parametrize(
     ("name", "release", "fun", "options", "default"),
     [
-        ("adaptive-large", "format-1-all", stored.large_loss, {}, "multipliers"),
+        ("adaptive-large", "format-1-all", stored.large_loss, {}, "interior"),
         ("adaptive", "format-1-all", stored.loss, {}, "interior"),
         ("multipliers", "format-3", stored.with_aux, {"bounds": stored.BOX}, "interior"),
     ],

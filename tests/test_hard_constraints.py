@@ -122,7 +122,8 @@ def test_a_clip_under_a_trace_goes_to_a_method_that_needs_no_fallback_on_the_hos
         assert (result.success, result.x) == (True, approx(data - 0.5, abs=1e-3))
 
 
-def test_a_projection_on_a_simplex_that_is_too_large_for_a_matrix():
+@pytest.mark.parametrize("method", ["interior", "multipliers"])
+def test_a_projection_on_a_simplex_that_is_too_large_for_a_dense_matrix(method):
     data = np.random.default_rng(0).normal(size=20_000)
     shift = scipy.optimize.brentq(lambda t: np.maximum(data - t, 0).sum() - 10, 0, 9, xtol=1e-14)
     result = minimize(
@@ -130,8 +131,9 @@ def test_a_projection_on_a_simplex_that_is_too_large_for_a_matrix():
         np.zeros(20_000),
         bounds=(0, None),
         constraints=Constraint(jnp.sum, 10, 10),
+        method=method,
     )
-    assert (result.method, result.success) == ("multipliers", True)
+    assert (result.method, result.success) == (method, True)
     assert result.x == approx(np.maximum(data - shift, 0), abs=1e-4)
     assert result.multipliers[0] == approx(-shift, rel=1e-4)
 

@@ -331,9 +331,11 @@ def test_programs_of_another_form_go_to_another_method(loss):
     assert jax.eval_shape(lambda: minimize(loss, ZERO, method="interior")).method != "interior"
 
 
-def test_auto_leaves_a_large_sparse_problem_to_the_multipliers():
+def test_auto_leaves_a_large_dense_problem_to_the_multipliers():
+    A, b = regression(rows=200, n=1500)
+
     def loss(x):
-        return jnp.sum((x - jnp.sin(jnp.arange(1500.0))) ** 2) + jnp.sum(jnp.abs(jnp.diff(x)))
+        return jnp.sum((A @ x - b) ** 2) + jnp.sum(jnp.abs(x))
 
     assert jax.eval_shape(lambda: minimize(loss, jnp.zeros(1500))).method == "multipliers"
 

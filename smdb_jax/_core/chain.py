@@ -16,7 +16,7 @@ from jax import Array
 
 from smdb_jax._core import fallback, resuming
 from smdb_jax._core.contract import Solver, Stepper
-from smdb_jax._core.control import blank, choose, count, library, loop_of, when
+from smdb_jax._core.control import blank, choose, count, is_key, library, loop_of, when
 from smdb_jax._core.levels import Scale
 from smdb_jax._core.setting import Box
 from smdb_jax._core.state import (
@@ -83,11 +83,12 @@ class Chain:
 
     def holding(self, own: SolverState) -> Any:
         """With room for f and the auxiliary result at the best point."""
-        zeros = np.zeros if library(own.status) is np else jnp.zeros_like
-        fun, aux = jax.tree.map(
-            lambda kind: zeros(kind.shape, kind.dtype) if zeros is np.zeros else zeros(kind),
-            self.problem.objective.output[:2],
-        )
+
+        def zeros(kind: Any) -> Any:
+            is_numpys = library(own.status) is np and not is_key(kind)
+            return np.zeros(kind.shape, kind.dtype) if is_numpys else jnp.zeros_like(kind)
+
+        fun, aux = jax.tree.map(zeros, self.problem.objective.output[:2])
         if self.problem.objective.constraints:
             return ConstrainedState(own, fun, aux, self.problem.setting.tol, None)
         return MinimizeState(own, fun, aux, self.problem.setting.tol)

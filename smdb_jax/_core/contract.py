@@ -72,6 +72,13 @@ class Solver(abc.ABC):
         """The options that give buffers as long as those of `memory`."""
         return cls()
 
+    def _analyse(self, problem: Any, operands: list[Any], x: Any, is_named: bool) -> Any:
+        """What `_fit` must know of the data, which may be traced. It must have a hash.
+
+        `is_named` says that the user, or the state to go on from, has chosen this solver.
+        """
+        return None
+
     @abc.abstractmethod
     def _fit(self, problem: Any) -> Fit: ...
 

@@ -19,6 +19,15 @@ def library(array: Any) -> Any:
     return np if isinstance(array, np.ndarray | np.generic) else jnp
 
 
+def is_key(leaf: Any) -> bool:
+    """Whether it holds random keys, for which NumPy has no type."""
+    return jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)
+
+
+def to_numpy(tree: Tree, convert: Callable[[Any], Any] = np.asarray) -> Tree:
+    return jax.tree.map(lambda leaf: leaf if is_key(leaf) else convert(leaf), tree)
+
+
 def on_mesh(tree: Tree) -> Tree:
     """Place scalar constants on the explicit mesh, if one is set.
 

@@ -49,9 +49,10 @@ def minimize(
             NNX model may be passed whole; its float arrays are the variables.
         args: Further arguments of `fun`. Anything but a tuple counts as one argument. Arrays and
             numbers in it are traced if `fun` allows it, and are otherwise passed as they are.
+            SciPy's sparse matrices in it can multiply x.
         method: "auto", "interior", "multipliers", "adaptive", "smdb", "smdba", "smdbnm",
             "dbundle" or "lmbm", or an object from `smdb_jax.methods`. "auto" takes "interior" for
-            smooth functions with convex kinks, and for constraints, unless they are large.
+            smooth functions with convex kinks, and for constraints, unless large and dense.
             Otherwise it takes "multipliers" for many variables with many kinks, kinks of nonlinear
             functions, a penalty that makes zeros, and constraints, and "adaptive" for the rest.
             With `state`, it takes the state's method.
@@ -117,8 +118,8 @@ def minimize(
 
     def fitted(plan: Plan, choose: Callable[[Plan], Plan]) -> tuple[Plan, solve_loop.Inputs]:
         """A method that cannot take the constraints as rows gets them as an exact penalty."""
-        if not choose(plan).needs_penalty:
-            return choose(plan), inputs
+        if not (chosen := choose(plan)).needs_penalty:
+            return chosen, inputs
         objective, operands = trace(reading, True)
         plan = dataclasses.replace(plan, objective=objective, penalties=len(rows))
         return choose(plan), inputs._replace(operands=operands)
@@ -137,13 +138,15 @@ def minimize(
     plan = Plan(objective=objective, layout=layout, penalties=penalties, history_length=length)
     inputs = solve_loop.Inputs(operands, box.match(sides, x0), tol, budget)
     start, memories = x0, {} if state is None else state.solver.memory
-    is_plain_call = runner.is_concrete((x0, state, inputs))
+    is_plain_call = checks.is_concrete((x0, state, inputs))
+    plan = plan.analysing(asked, memories, operands, x0)
     plan, inputs = fitted(plan, lambda own: own.choosing(asked, memories, is_plain_call))
     if state is not None:
         checks.check_state_format(state)
         # A method that "auto" finds too costly goes on only if the user had named it for this size.
         is_costly = asked is None and plan.solvers[0]._fit(plan) == Fit.COSTLY
-        if is_costly and (plan.falls_back or not resumption.is_alike(plan, state, x0, inputs)):
+        was_automatic = plan.falls_back or not plan.is_eager
+        if is_costly and (was_automatic or not resumption.is_alike(plan, state, x0, inputs)):
             plan, inputs = fitted(plan, lambda own: own.choosing(None))
         start = resumption.start_from(plan, state, x0, inputs)
         box.check_supported(bounds, plan.solvers[0])
@@ -153,7 +156,7 @@ def minimize(
         return callback(seen._replace(x=reading.whole(seen.x)))
 
     watchers = runner.Watchers(Bar() if progress else None, None if callback is None else watch)
-    if runner.is_concrete((start, inputs)):
+    if is_plain_call:
         successor = functools.partial(fitted, plan, lambda own: own.after(plan.solvers[0]))
         result = runner.solve_plainly(plan, start, inputs, watchers, successor)
     elif checks.is_traced((start, inputs)):

@@ -23,6 +23,17 @@ class Plan(StaticProblem):
     falls_back: bool = False  # if its eager solver fails on the host
     is_on_host: bool = False  # it runs in NumPy
 
+    def analysing(
+        self, asked: Solver | None, memories: Mapping[str, Any], operands: list[Any], x: Any
+    ) -> "Plan":
+        """Show the data to the solvers that `choosing` may take."""
+        kinds = [METHODS[tag] for tag in memories if tag in METHODS]
+        kinds = kinds or [kind for kind in METHODS.values() if kind._is_automatic]
+        solvers = [kind() for kind in kinds] if asked is None else [asked]
+        is_set = len(solvers) == 1
+        found = [(own._tag, own._analyse(self, operands, x, is_set)) for own in solvers]
+        return dataclasses.replace(self, analyses=tuple(own for own in found if own[1]))
+
     def choosing(
         self, asked: Solver | None, memories: Mapping[str, Any] = {}, is_plain_call: bool = False
     ) -> "Plan":
@@ -45,14 +56,20 @@ class Plan(StaticProblem):
         return self._completed([self._preferred(failed)], False)
 
     @property
+    def is_eager(self) -> bool:
+        """Whether it runs in NumPy on concrete input. A compiled fallback rules that out."""
+        return all(solver._is_eager for solver in self.solvers)
+
+    @property
     def needs_penalty(self) -> bool:
         return bool(self.objective.constraints) and not all(s._takes_rows for s in self.solvers)
 
     def _completed(self, chain: list[Solver], falls_back: bool) -> "Plan":
         while chain[-1]._needs_fallback(self):
             chain.append(self._preferred(chain[-1]))
-        falls_back &= chain[0]._is_eager
-        return dataclasses.replace(self, solvers=tuple(chain), falls_back=falls_back)
+        falls_back &= all(solver._is_eager for solver in chain)
+        kept = tuple(own for own in self.analyses if own[0] in {solver._tag for solver in chain})
+        return dataclasses.replace(self, solvers=tuple(chain), falls_back=falls_back, analyses=kept)
 
     def _preferred(self, after: Solver | None, least: Fit = Fit.PREFERRED) -> Solver:
         names = list(METHODS)[list(METHODS).index(after._tag) + 1 if after else 0 :]

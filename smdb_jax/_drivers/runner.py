@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smdb_jax._core.control import loop
+from smdb_jax._core.control import loop, to_numpy
 from smdb_jax._core.fallback import has_failed
 from smdb_jax._drivers import groups, solve_loop
 from smdb_jax._drivers.plan import Plan
 from smdb_jax._drivers.progress import Bar
 from smdb_jax._drivers.result import Result, Snapshot
 from smdb_jax._drivers.solve_loop import Inputs, Run
-from smdb_jax._problem.checks import is_traced
+from smdb_jax._problem.checks import is_concrete
 
 Callback = Callable[[Snapshot], Any]
 Successor = Callable[[], tuple[Plan, Inputs]] | None
@@ -33,18 +33,13 @@ class Watchers(NamedTuple):
     callback: Callback | None
 
 
-def is_concrete(tree: Any) -> bool:
-    """Inside `jit`, even constants give tracers."""
-    return not is_traced(tree) and not is_traced(jax.device_put(False))
-
-
 def solve_plainly(
     plan: Plan, start: Any, inputs: Inputs, watchers: Watchers, successor: Successor
 ) -> Result:
     """`solve` outside any transformation, where buffers can be donated and a fallback can wait."""
     try:
         inputs = _resident(inputs)
-        if not plan.solvers[0]._is_eager:
+        if not plan.is_eager:
             run = plan.compiled(_apart, solve_loop.begin)(start, inputs)
             return _solve_in_stretches(plan, run, inputs, watchers)
         run, result = _solve_eagerly(plan, start, inputs, watchers)
@@ -60,7 +55,7 @@ def solve_plainly(
 
 def solve(plan: Plan, start: Any, inputs: Inputs, watchers: Watchers) -> Result:
     """Minimize from `start`, which is a point or a state."""
-    if plan.solvers[0]._is_eager and is_concrete((start, inputs)):  # as under a plain `jax.grad`
+    if plan.is_eager and is_concrete((start, inputs)):  # as under a plain `jax.grad`
         return solve_plainly(plan, start, inputs, watchers, None)
     run = plan.compiled(solve_loop.begin)(start, inputs)
     if watchers == (None, None):
@@ -86,7 +81,7 @@ def _solve_eagerly(
         return np.bool_(callback is not None and _asks_to_stop(callback, jax.device_put(seen)))
 
     plan, used = dataclasses.replace(plan, is_on_host=True), itertools.count(1)
-    start, rest = jax.tree.map(np.asarray, (start, inputs[1:]))
+    start, rest = to_numpy((start, inputs[1:]))
     inputs = Inputs(inputs.operands, *rest)
     with np.errstate(all="ignore"):
         run, chain = solve_loop.begin(plan, start, inputs), solve_loop.chain_of(plan, inputs)
@@ -94,7 +89,7 @@ def _solve_eagerly(
             plan, chain, run, inputs.max_evals, watch if any(watchers) else None
         )
         result = solve_loop.completed(solve_loop.summary(plan, run, inputs), run)
-    return run, jax.device_put(jax.tree.map(np.array, result))
+    return run, jax.device_put(to_numpy(result, np.array))
 
 
 def _whole_in_groups(plan: Plan, run: Run, inputs: Inputs) -> Result:

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from smdb_jax._core.callback import on_host
+
 _DIFFERENCE = np.finfo(float).eps ** (1 / 3)  # balances the two errors of a central difference
 
 
@@ -53,19 +55,12 @@ class Host:
         return lambda x, *_: called(x)
 
     def _call(self, function: Callable[..., Any], x: Array, shape: tuple[int, ...]) -> Array:
-        """Numbers cross as bytes, since the callback's thread may not have float64 enabled."""
-        dtype = x.dtype
-
-        def on_host(raw: Any) -> np.ndarray:
+        def guarded(x: np.ndarray) -> np.ndarray:
             try:
                 with jax.enable_x64(self.is_double):
-                    found = function(np.array(raw).view(dtype).ravel().astype(float))
-                found = np.array(found, dtype).reshape(*shape, 1)
+                    return np.array(function(x.ravel().astype(float)), x.dtype).reshape(shape)
             except Exception as error:  # XLA would bury it in an error of its own
                 self.errors.append(error)
-                found = np.full((*shape, 1), np.nan, dtype)
-            return np.ascontiguousarray(found).view(np.uint8)
+                return np.full(shape, np.nan)
 
-        kind = jax.ShapeDtypeStruct((*shape, dtype.itemsize), np.uint8)
-        raw = lax.bitcast_convert_type(lax.stop_gradient(x), np.uint8)
-        return lax.bitcast_convert_type(jax.pure_callback(on_host, kind, raw), dtype)
+        return on_host(guarded, jax.ShapeDtypeStruct(shape, x.dtype), lax.stop_gradient(x))

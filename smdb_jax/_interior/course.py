@@ -174,7 +174,12 @@ def _with_objective(
     is_falling &= measured.value < course.first_value - _FALL * measured.scales.energy
     is_holding = is_over & (is_far | was_near | is_apart) & ~is_falling & ~is_astray
     is_loose = _loose_kinks(measured) & is_holding
-    is_dropped = is_over & ~is_loose.any() & ~was_near & (~measured.is_feasible | is_falling)
+    is_dropped = (
+        is_over
+        & ~is_loose.any()
+        & ~was_near
+        & (~(measured.is_feasible & end.is_feasible) | is_falling)
+    )
     is_dropped &= ~(end.is_feasible & (is_far | kind.is_quadratic)) & (kind.rows > kind.kink_rows)
     return _WithObjective(is_converged, is_over, is_astray, is_falling, is_loose, is_dropped)
 

@@ -1,5 +1,11 @@
-"""One step: Newton's system at the iterate, the point that it leads to, and f there."""
+"""One step: Newton's system at the iterate, the point that it leads to, and f there.
 
+The user's program runs before the proposal and before the conclusion, and never inside them.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -11,9 +17,10 @@ from smdb_jax._core.contract import Evaluation
 from smdb_jax._core.control import choose, when
 from smdb_jax._core.state import SolverState
 from smdb_jax._core.status import Step
-from smdb_jax._interior import cost, line_search, mehrotra, polish, start, verdict
 from smdb_jax._interior import iterate as carrying
+from smdb_jax._interior import line_search, mehrotra, polish, start, verdict
 from smdb_jax._interior.course import steered
+from smdb_jax._interior.evaluator import Evaluator, Seen
 from smdb_jax._interior.iterate import Carried, Memory
 from smdb_jax._interior.optimality import Optimality
 from smdb_jax._interior.position import Position
@@ -21,37 +28,71 @@ from smdb_jax._interior.program import Program
 from smdb_jax._linalg import threads
 
 
-class _Outcome(NamedTuple):
+class Origin(NamedTuple):
+    """Where a step begins."""
+
+    carried: Carried
+    multipliers: Array
+    weight: Array  # of f: 0 while it is dropped, and otherwise 1
+
+    def arguments(self, program: Program) -> tuple[Array, Array, Array]:
+        """Of `Evaluator.around`."""
+        rest = (own.astype(program.dtype) for own in (self.weight, self.multipliers))
+        return program.rounded(self.carried.iterate.point), *rest  # type: ignore[return-value]
+
+
+class Outcome(NamedTuple):
     point: Any
-    value: Array
-    aux: Any
     bar: Array
     fields: dict[str, Any]  # of the state
 
+    def evaluation(self, seen: Seen) -> Evaluation:
+        return Evaluation(
+            self.point, *seen[:2], self.bar, lambda own, _: own._replace(**self.fields)
+        )
 
-def step(program: Program, state: SolverState) -> Evaluation:
+
+def step(evaluator: Evaluator, program: Program, state: SolverState) -> Evaluation:
+    def whole() -> tuple[Outcome, Seen]:
+        origin = located(program, state, lambda: evaluator.extended(state.trial))
+        around = evaluator.around(*origin.arguments(program))
+        rounded, conclude = proposed(program, state, origin, around)
+        return conclude(seen := evaluator.look(rounded)), seen._replace(lifted=None)
+
     if program.xp is np:
-        with np.errstate(all="ignore"), threads.suited_to(cost.of_matrix(program.kind)):
-            found = _step(program, state)
-    else:
-        found = precision.in_float64(lambda: _step(program, state))
-    return Evaluation(*found[:4], lambda state, _: state._replace(**found.fields))
+        with on_host(program):
+            return Outcome.evaluation(*whole())
+    return Outcome.evaluation(*precision.in_float64(whole))
 
 
-def _step(program: Program, state: SolverState) -> _Outcome:
-    """The first step after a start evaluates f at the start itself."""
-    xp, kind, n = program.xp, program.kind, program.kind.variables
-    has_box = program.setting.box is not None
+@contextlib.contextmanager
+def on_host(program: Program) -> Iterator[None]:
+    with np.errstate(all="ignore"), threads.suited_to(program.algebra.blas_cost):
+        yield
+
+
+def located(program: Program, state: SolverState, extended: Callable[[], Array]) -> Origin:
+    """`extended` gives the unknowns at the state's trial point."""
+    xp, kind, has_box = program.xp, program.kind, program.setting.box is not None
     carried = carrying.unpacked(state.memory.numbers, carrying.blank(kind, has_box))
     iterate, course = carried.iterate, carried.course
-    is_first, weight = course.steps == 0, xp.where(course.is_restoring, 0.0, 1.0)
 
     def at_start(_: Any) -> tuple[Array, Array]:
-        return program.extended(state.trial), xp.ones(kind.rows)
+        return extended().astype(float), xp.ones(kind.rows)
 
-    point, multipliers = when(is_first, at_start, (iterate.point, iterate.multipliers))
-    local = program.local(point, multipliers, weight, course.widening)
+    point, multipliers = when(course.steps == 0, at_start, (iterate.point, iterate.multipliers))
     carried = carried._replace(iterate=iterate._replace(point=point))
+    return Origin(carried, multipliers, xp.where(course.is_restoring, 0.0, 1.0))
+
+
+def proposed(
+    program: Program, state: SolverState, origin: Origin, around: Any
+) -> tuple[Array, Callable[[Seen], Outcome]]:
+    """The trial point, and the rest of the step. After a start it is the start itself."""
+    xp, kind, n = program.xp, program.kind, program.kind.variables
+    (carried, _, weight), course = origin, origin.carried.course
+    point, is_first = carried.iterate.point, course.steps == 0
+    local = program.local(point, around, weight, course.widening)
     is_starting = course.steps < (1 if kind.is_quadratic else 2)
     rounding = program.setting.coarsest_epsilon
     carried = when(is_starting, lambda own: start.started(local, own, rounding), carried)
@@ -59,16 +100,18 @@ def _step(program: Program, state: SolverState) -> _Outcome:
     measured = Optimality(at, carried, program.setting)
     standing = verdict.standing(measured, state, program.setting)
 
-    search = carried.search
     if kind.is_quadratic:
         way, after, length = mehrotra.step(measured)
-        nudge = start.nudge(point, carried.scales.columns, course.cautions, xp)
-        after = after._replace(point=after.point + (is_first & ~measured.is_convex) * nudge)
+
+        is_due = is_first & ~measured.is_convex
+        if xp is not np or is_due:
+            nudge = start.nudge(point, carried.scales.columns, course.cautions, xp)
+            after = after._replace(point=after.point + is_due * nudge)
+        trial = line_search.Trial(way, after, length, carried.search)
     else:
         trial = line_search.propose(measured, *standing.for_search)
-        way, after, length, search = trial
 
-    polished = polish.polished(at, way)
+    polished, after = polish.polished(at, trial.way), trial.iterate
     is_felt = local.magnitudes.sum(1) + abs(local.values.gradient) != 0
     if local.curvature is not None:
         is_felt |= abs(local.curvature).sum(1) != 0
@@ -78,11 +121,27 @@ def _step(program: Program, state: SolverState) -> _Outcome:
     # A variable that f ignores stays where it was.
     x = xp.where(course.is_felt, target[:n], state.trial[0].ravel())
     rounded = program.rounded(xp.concatenate([x, target[n:]]))
-    seen = program.look(rounded)
+    proposal = _Proposal(carried._replace(course=course), measured, standing, trial, polished)
+    offset = target - rounded
+    return rounded, functools.partial(_concluded, program, state, proposal, rounded, offset)
 
-    is_taken = xp.ones((), bool)
+
+class _Proposal(NamedTuple):
+    carried: Carried
+    measured: Optimality
+    standing: verdict.Standing
+    trial: line_search.Trial
+    polished: polish.Polished
+
+
+def _concluded(
+    program: Program, state: SolverState, own: _Proposal, rounded: Array, offset: Array, seen: Seen
+) -> Outcome:
+    xp, kind, (carried, measured, standing, trial, polished) = program.xp, program.kind, own
+    (way, after, length, search), at, course = trial, measured.at, carried.course
+    point, is_first, is_taken = at.iterate.point, course.steps == 0, xp.ones((), bool)
     if not kind.is_quadratic:
-        values = program.values(seen, target - rounded, local, weight)
+        values = program.values(seen, offset, at.local, xp.where(course.is_restoring, 0.0, 1.0))
         judged = line_search.judge(measured, trial, values)
         placed = at.iterate._replace(point=start.inside(at, carried.scales, course.cautions))
         waiting = (choose(is_first, placed, at.iterate), carried.search, is_taken)
@@ -115,4 +174,4 @@ def _step(program: Program, state: SolverState) -> _Outcome:
         "status": status,
     }
     bar = xp.where(ending.is_best, np.inf, -np.inf).astype(dtype)
-    return _Outcome(here, seen.value, seen.aux, bar, fields)
+    return Outcome(here, bar, fields)

@@ -13,7 +13,7 @@ _SHORT = 0.2
 def step(measured: Optimality) -> tuple[Direction, Iterate, Array]:
     """Return the direction, the next iterate, and the length of the primal step."""
     at, system, xp = measured.at, measured.system, measured.xp
-    predicted = system.toward(xp.zeros(()))
+    predicted = system.toward(xp.zeros(()), is_rough=True)
     lengths = newton.longest(at, predicted, 1.0)
     pairs = zip(at.pairs, predicted.changes, strict=True)
     left = sum(own.gap_after(change, *lengths) for own, change in pairs)
@@ -23,7 +23,10 @@ def step(measured: Optimality) -> tuple[Direction, Iterate, Array]:
     changes = [own._replace(duals=trust * own.duals) for own in predicted.changes]
     predicted = predicted._replace(changes=changes)
     # The barrier waits while x is leaving a saddle.
-    way = system.toward(xp.where(measured.is_convex, share, 1) * at.gap / at.count, predicted)
+    target = xp.where(measured.is_convex, share, 1) * at.gap / at.count
+    # Residuals that fall faster than the barrier let it push x and the multipliers out along any
+    # ray of solutions, of which constraints often leave some.
+    way = system.toward(target, predicted, kept=share if at.local.kind.constraint_rows else None)
     primal, dual = newton.longest(at, way)
     is_tied = measured.course.is_restoring | (at.local.curvature is not None)
     primal, dual = (xp.where(is_tied, xp.minimum(primal, dual), own) for own in (primal, dual))

@@ -4,6 +4,7 @@ This is all that is compiled for a solve on the host. It runs in the user's own 
 """
 
 import dataclasses
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -20,13 +21,14 @@ from smdb_jax._problem.layout import Layout
 from smdb_jax._program import walk
 from smdb_jax._program.graph import Node
 from smdb_jax._program.sites import Read
+from smdb_jax._program.sparsity.linearization import Linearization
 
 
 class Values(NamedTuple):
     """With the output of every kink at zero."""
 
-    objective: Array  # q
-    rows: Array  # z
+    objective: Any  # q
+    rows: Any  # z
     gradient: Any = None  # of q
 
 
@@ -34,16 +36,16 @@ class Coupling(NamedTuple):
     """What does not depend on the unknowns."""
 
     costs: Array  # of each kink's output, its weight in f
-    parents: Array  # the one row that the output enters,
-    factors: Array  # and its weight there
-    groups: Array  # for each row of a norm, the number of its output
+    parents: Any  # the one row that the output enters,
+    factors: Any  # and its weight there; both are None if no kink is nested
+    groups: Any  # for each row of a norm, the number of its output; None without norms
     sides: Array  # the lower and the upper ones, of the rows after the kinks
 
 
 class Derivatives(NamedTuple):
     values: Values
-    slopes: Array  # the Jacobian of z, transposed
-    curvature: Array | None  # the Hessian of the Lagrangian; None if all is linear
+    slopes: Any  # the Jacobian of z, transposed. A sparse model gives the coefficients of both.
+    curvature: Any  # the Hessian of the Lagrangian; None if all is linear
     coupling: Coupling
 
 
@@ -59,6 +61,14 @@ class Model:
 
     kind: ProblemClass
     layout: Layout
+    linearization: Linearization | None = None  # for sparse matrices
+
+    def sparse(self, operands: tuple[Any, ...]) -> "Model":
+        """Takes the types of the operands."""
+        shapes = ((), (self.kind.rows,), (self.kind.unknowns,))
+        types = (jax.ShapeDtypeStruct(shape, self.layout.dtype) for shape in shapes)
+        found = Linearization.of(self._linearized, list(operands), *types)
+        return dataclasses.replace(self, linearization=found)
 
     def values(self, operands: list[Any], point: Array, has_gradient: bool) -> Values:
         if not has_gradient:
@@ -76,26 +86,26 @@ class Model:
             objective, rows, reports, sides = self._run(operands, point, outputs)
             return (objective, rows), (self._groups(reports), self._sides(sides))
 
-        def linearized(point: Array) -> tuple[Array, Array | None]:
-            if self.kind.degree <= 1 and not self.kind.has_curved_rows:
-                return run(point, self._zeros())[0][1], None
-            if not self.kind.has_curved_rows:
-                slope, rows = jax.grad(lambda u: run(u, self._zeros())[0], has_aux=True)(point)
-                return rows, weight * slope
-            (_, rows), pull = jax.vjp(lambda u: run(u, self._zeros())[0], point)
-            return rows, pull((weight, multipliers))[0]
-
-        units = identity(len(point), point.dtype)
-        slopes, curvature = jax.vmap(lambda unit: jax.jvp(linearized, (point,), (unit,))[1])(units)
+        if self.linearization is None:
+            own = functools.partial(self._linearized, operands, weight, multipliers)
+            units = identity(len(point), point.dtype)
+            slopes, curvature = jax.vmap(lambda unit: jax.jvp(own, (point,), (unit,))[1])(units)
+        else:
+            slopes = self.linearization.coefficients(operands, weight, multipliers, point)
+            curvature = None
         vjp: Any = jax.vjp
         (objective, rows), pull, fixed = vjp(run, point, self._zeros(), has_aux=True)
         gradient, costs = pull((jnp.ones_like(objective), jnp.zeros_like(rows)))
-        # An output enters one row, so the transpose shows its factor, and that times the number.
-        factors = pull((jnp.zeros_like(objective), jnp.ones_like(rows)))[1]
-        numbered = pull((jnp.zeros_like(objective), jnp.arange(len(rows), dtype=rows.dtype)))[1]
-        parents = jnp.clip(jnp.round(numbered / jnp.where(factors == 0, 1, factors)), 0, len(rows))
-        parents = jnp.minimum(parents.astype(np.int32), len(rows) - 1)
+        parents = factors = None
+        if any(block.is_nested for block in self.kind.blocks):
+            # An output enters one row, so the transpose shows its factor, and that by the number.
+            factors = pull((jnp.zeros_like(objective), jnp.ones_like(rows)))[1]
+            numbered = pull((jnp.zeros_like(objective), jnp.arange(len(rows), dtype=rows.dtype)))[1]
+            numbered = jnp.round(numbered / jnp.where(factors == 0, 1, factors))
+            parents = jnp.minimum(jnp.clip(numbered, 0, len(rows)).astype(np.int32), len(rows) - 1)
         coupling = Coupling(costs, parents, factors, *fixed)
+        if self.kind.is_quadratic and self.kind.degree > 1:
+            objective = gradient = None  # `values` gives those at each point
         return Derivatives(Values(objective, rows, gradient), slopes, curvature, coupling)
 
     def extended(self, operands: list[Any], x: Array) -> Array:
@@ -117,6 +127,22 @@ class Model:
         """x, as the chain holds it."""
         (parts,), x = self.layout.blocks, point[: self.kind.variables]
         return (x.reshape(self.layout.shapes[parts[0][0]]) if len(parts) == 1 else x,)
+
+    def _linearized(
+        self, operands: list[Any], weight: Array, multipliers: Array, point: Array
+    ) -> tuple[Array, Array | None]:
+        """z, and the gradient of the Lagrangian unless that is constant."""
+
+        def run(point: Array) -> tuple[Array, Array]:
+            return self._run(operands, point, self._zeros())[:2]
+
+        if self.kind.degree <= 1 and not self.kind.has_curved_rows:
+            return run(point)[1], None
+        if not self.kind.has_curved_rows:
+            slope, rows = jax.grad(run, has_aux=True)(point)
+            return rows, weight * slope
+        (_, rows), pull = jax.vjp(run, point)
+        return rows, pull((weight, multipliers))[0]
 
     def _run(self, operands: list[Any], point: Array, outputs: Array | None) -> tuple:
         """Return q, z, each site's report, and the constraints' sides.
@@ -141,7 +167,7 @@ class Model:
             thresholds, explicit = _split(point[kind.variables :], kind.thresholds, kind.explicit)
         given = [(by_site.get(n), thresholds.get(n), explicit.get(n)) for n in reading.sites]
         x = jax.tree.leaves(self.layout.unpack(self.blocks(point)))
-        visitor = walk.Visitor(visit, is_exact=False)
+        visitor = walk.Visitor(visit, is_exact=False, gathers_first=True)
         found, own = walk.run(reading, visitor, [*map(jnp.asarray, operands), *x], given)
         reports, count = dict(zip(reading.sites, own, strict=True)), len(reading.constraints)
         links = [reports[n].output.astype(point.dtype) - value for n, value in explicit.items()]
@@ -153,7 +179,9 @@ class Model:
         links = np.zeros(self.kind.rows - self.kind.kink_rows - self.kind.constraint_rows, np.int8)
         return jnp.stack([self._joined([*own, links]) for own in (sides[:count], sides[count:])])
 
-    def _groups(self, reports: dict[Node, _Report]) -> Array:
+    def _groups(self, reports: dict[Node, _Report]) -> Array | None:
+        if all(own.cone.name != "norm" for own in self.kind.kinks.values()):
+            return None
         found, first = [], 0
         for node, own in self.kind.kinks.items():
             groups: Any = np.zeros(own.rows, np.int32)

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from smdb_jax._core.control import library
-from smdb_jax._interior import factor
 from smdb_jax._interior.iterate import Iterate
 from smdb_jax._interior.pairs import Change
 from smdb_jax._interior.position import Position
@@ -38,45 +37,47 @@ class System:
     def __init__(self, at: Position, own: Regularization, last_shift: Array) -> None:
         local, xp = at.local, at.xp
         self.at, self.local, self.softness = at, local, own.softness
-        slopes, softness, roots = local.slopes, xp.zeros(local.kind.rows), []
+        softness = xp.zeros(local.kind.rows)
         for kinks in at.kinks:
-            block = kinks.block
-            kinks.linearize(softness[block.rows])
-            roots.append(kinks.root(slopes[:, block.rows]))
-            if block.is_nested:
-                softness = local.raised(softness, block, kinks.compliance, 2)
-                slopes = local.raised(
-                    slopes, block, kinks.total(slopes[:, block.rows] * kinks.slope)
-                )
+            kinks.linearize(softness[kinks.block.rows])
+            softness = local.raised(softness, kinks.block, kinks.compliance, 2)
         nested = local.sided(softness, xp.zeros(local.kind.unknowns))
         at.sides.linearize(nested + own.softness + own.elasticity)
         of_rows, of_bounds = local.unsided(at.sides.curvature)
-        first = local.kind.kink_rows
-        roots.append(slopes[:, first:] * xp.sqrt(of_rows[first:]))
-        roots = [root for root in roots if root.size] or roots
-        root = roots[0] if len(roots) == 1 else xp.concatenate(roots, 1)
-        self.slopes, diagonal = slopes, own.damping + of_bounds
+        weights, diagonal = of_rows[local.kind.kink_rows :], own.damping + of_bounds
         self.residuals = at.sides.residuals - own.elasticity * at.sides.multipliers
-        self.factor = factor.factorize(root, diagonal, local.curvature, own.metric, last_shift)
+        self.factor = local.factorize(at, weights, diagonal, own.metric, last_shift)
 
     def toward(
-        self, target: Array, predicted: Direction | None = None, correction: Array | None = None
+        self,
+        target: Array,
+        predicted: Direction | None = None,
+        correction: Array | None = None,
+        kept: Array | None = None,
+        is_rough: bool = False,
     ) -> Direction:
-        """The step that would make every product of a slack and its dual equal to `target`."""
+        """The step that would make every product of a slack and its dual equal to `target`.
+
+        It leaves the share `kept` of the gradient and of the rows' residuals.
+        """
         at = self.at
         earlier: Sequence[Any] = predicted.changes if predicted else [None] * len(at.pairs)
         sources = [own.source(target, old) for own, old in zip(at.pairs, earlier, strict=True)]
         offsets = at.xp.zeros_like(at.rows) if correction is None else correction
-        return self.solve(at.gradient, offsets, self.residuals, at.duals[2], sources)
+        gradient, misses = at.gradient, self.residuals
+        if kept is not None:
+            gradient, misses = (1 - kept) * gradient, (1 - kept) * misses
+        return self._solve(gradient, offsets, misses, sources, is_rough)
 
-    def solve(
-        self, gradient: Array, offsets: Array, misses: Array, lacks: list[Any], sources: list[Any]
+    def _solve(
+        self, gradient: Array, offsets: Array, misses: Array, sources: list[Any], is_rough: bool
     ) -> Direction:
         """Remove residuals in the gradient, the rows, the sides, the weights and the products."""
         at, local, xp = self.at, self.local, self.at.xp
+        lacks = at.duals[2]
         has_sides, parts = len(at.pairs) > len(at.kinks), []
         for kinks, lack, source in zip(at.kinks, lacks, sources, strict=False):
-            change = kinks.respond(offsets[kinks.block.rows], lack, source)
+            change = kinks.foresee(offsets[kinks.block.rows], lack, source)
             offsets = local.raised(offsets, kinks.block, change.outputs)
             parts.append(change.multipliers)
 
@@ -86,9 +87,9 @@ class System:
 
         rows, forces = local.unsided(of_sides(offsets, xp.zeros_like(gradient)).multipliers)
         rows = xp.concatenate([*parts, rows[local.kind.kink_rows :]])
-        point = -self.factor.solve(gradient + self.slopes @ rows + forces)
+        point, moves = self.factor.solve(gradient + forces, rows, is_rough)
 
-        moves = point @ self.slopes + offsets
+        moves = moves + offsets
         changes = [of_sides(moves, point)]
         rows = local.unsided(changes[0].multipliers)[0]
         for kinks, lack, source in reversed([*zip(at.kinks, lacks, sources, strict=False)]):

@@ -93,7 +93,7 @@ class Optimality:
         at, point = self.at, self.at.iterate.point
         found = abs(point) @ at.pulls + abs(at.duals[0]) @ self.xp.minimum(abs(at.rows), self.terms)
         if at.local.curvature is not None:
-            bend = abs(self.xp.diagonal(at.local.curvature)) @ point**2
+            bend = abs(at.local.curvature.diagonal()) @ point**2
             found += self.xp.sqrt(bend * abs(self.value)) + self.rounding * bend
         return self.rounding * found
 
@@ -121,14 +121,23 @@ class Optimality:
         Far out, a contradiction between rows would be lost in the rounding of their terms.
         """
         own, share = self.tolerances[: len(excesses)], tolerated_share(self.rounding)
-        most = self.xp.minimum(own, _LARGEST_TERMS * share * self.scales.rows[: len(excesses)])
-        is_sure = excesses + own * (self.rounding / share) <= most
+        is_sure = excesses + own * (self.rounding / share) <= self._sure_tolerances
         return (is_sure | (is_solution & (excesses <= own))).all()
+
+    @property
+    def remoteness(self) -> Array:
+        """By how much the tolerance of a constraint has outgrown what is sure."""
+        return largest(self.tolerances[: len(self._sure_tolerances)] - self._sure_tolerances)
 
     def meets_closely(self, excesses: Array) -> Array:
         """Whether they hold so well that another step is not worth taking."""
         share = max(_CLOSELY, _CLOSE_ROUNDINGS * self.rounding / tolerated_share(self.rounding))
         return (excesses <= share * self.tolerances[: len(excesses)]).all()
+
+    @functools.cached_property
+    def _sure_tolerances(self) -> Array:
+        most = _LARGEST_TERMS * tolerated_share(self.rounding) * self.scales.rows
+        return self.xp.minimum(self.tolerances, most)[: self.at.local.kind.constraint_rows]
 
     @functools.cached_property
     def _own_terms(self) -> Array:

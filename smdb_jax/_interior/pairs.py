@@ -40,17 +40,25 @@ class Pairs:
     def xp(self) -> Any:
         return library(self.duals)
 
+    def live(self, entries: Array, otherwise: Any) -> Array:
+        return entries if self.are_all_live else self.xp.where(self.is_live, entries, otherwise)
+
+    @functools.cached_property
+    def are_all_live(self) -> bool:
+        """Known only on the host, where it spares passes over long arrays."""
+        return self.xp is np and bool(self.is_live.all())
+
     @property
     def count(self) -> Array:
-        return self.xp.broadcast_to(self.is_live, self.slacks.shape).sum()
+        return self.xp.count_nonzero(self.is_live) * (self.slacks.size // self.is_live.size)
 
     @functools.cached_property
     def products(self) -> Array:
-        return self.xp.where(self.is_live, self.slacks * self.duals, 0)
+        return self.live(self.slacks * self.duals, 0)
 
     @property
     def least_product(self) -> Array:
-        return self.xp.where(self.is_live, self.products, np.inf).min()
+        return self.live(self.products, np.inf).min()
 
     @property
     def logarithm(self) -> Array:
@@ -62,31 +70,34 @@ class Pairs:
 
     def gap_after(self, change: Change, primal: Array, dual: Array) -> Array:
         products = (self.slacks + primal * change.slacks) * (self.duals + dual * change.duals)
-        return self.xp.where(self.is_live, products, 0).sum()
+        return self.live(products, 0).sum()
 
     def source(self, target: Array, predicted: Change | None) -> Array:
         """The change of the duals that would bring each product to `target` by itself."""
         if predicted is not None:
             target = target - predicted.slacks * predicted.duals
-        return self.xp.where(self.is_live, target / self.slacks - self.duals, 0)
+        return self.live(target / self.slacks - self.duals, 0)
 
     def rates(self, change: Change) -> tuple[Array, Array]:
         """The inverses of the step lengths at which a slack, and a dual, first reaches zero."""
-        where = self.xp.where
-        of_duals = where(self.is_live, change.duals, 0) / where(self.is_live, self.duals, 1)
+        of_duals = self.live(change.duals / self.duals, 0)
         return -(change.slacks / self.slacks).min(), -of_duals.min()
 
 
 class Kinks(Pairs, abc.ABC):
     tight: Array  # the true value of each kink
-    slope: Array  # for each row; this and the next are set by `linearize`
+    slope: Array  # for each row; this and what follows are set by `linearize`
     compliance: Array
+    # Their part of Newton's matrix is that of curvature (dz - levers u)^2, summed over the rows of
+    # a kink, plus rest u^2, at the best u. A kink of one row has no u.
+    curvature: Array
+    levers: Array | None = None
+    rest: Array
 
-    def __init__(
-        self, block: Block, z: Array, margins: Array, is_held: Array, groups: Array
-    ) -> None:
+    def __init__(self, block: Block, z: Array, margins: Array, is_held: Array, groups: Any) -> None:
+        """`groups` is that of `Coupling`."""
         self.block, self.z, self.margins, self.is_held = block, z, margins, is_held
-        self.cone, self.groups = block.sites[0].cone, groups - block.outputs.start
+        self.cone, self._all_groups = block.sites[0].cone, groups
 
     @property
     def xp(self) -> Any:
@@ -125,16 +136,28 @@ class Kinks(Pairs, abc.ABC):
     def linearize(self, softness: Array) -> None: ...
 
     @abc.abstractmethod
-    def root(self, slopes: Array) -> Array:
-        """B, with B B' the part of Newton's matrix that these rows make."""
-
-    @abc.abstractmethod
     def respond(self, dz: Array, dw: Array, source: Array) -> Change: ...
+
+    def foresee(self, dz: Array, dw: Array, source: Array) -> Change:
+        """Of that response, the multipliers, and the outputs if they enter other rows."""
+        return self.respond(dz, dw, source)
 
     @abc.abstractmethod
     def margins_after(self, change: Change, length: Array) -> Array: ...
 
+    def root(self, slopes: Array) -> Array:
+        """B, with B B' the part of Newton's matrix that these dense rows make."""
+        xp = self.xp
+        if self.levers is not None:
+            pulls = self.curvature * self.levers
+            whole = self.rest + self.total(pulls * self.levers)
+            share = xp.where(whole > 0, 1 / (whole + xp.sqrt(self.rest * whole)), 0)
+            slopes = slopes - self.levers * self.spread(self.total(pulls * slopes) * share)
+        return slopes * xp.sqrt(self.curvature)
+
     def multipliers(self, weight: Array) -> Array:
+        if self.are_all_live:
+            return self.live_multipliers
         held = self.spread(weight) * self.subgradient
         return self.xp.where(self.spread(self.is_held), held, self.live_multipliers)
 

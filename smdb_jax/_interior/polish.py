@@ -30,7 +30,8 @@ def polished(at: Position, way: Direction) -> Polished:
         if any(site.makes_zeros for site in sites):
             counts = np.repeat([site.makes_zeros for site in sites], [site.rows for site in sites])
             closing = xp.where(counts, own.closing(change), 0)
-            is_zero = local.magnitudes[:, own.block.rows] @ (closing > 0.5).astype(float) > 0
+            is_closed = local.placed(xp.zeros(kind.rows), own.block, closing > 0.5)
+            is_zero = local.magnitudes @ is_closed > 0
             point, is_clear = xp.where(is_zero, 0, point), is_clear & _is_clear(closing)
 
     multipliers = (at.duals[0] + way.multipliers)[: kind.kink_rows]

@@ -23,9 +23,10 @@ class Hinges(Kinks):
                 np.repeat(np.array(lows, np.int8), [own.rows for own in sites]), z.dtype
             )
         self.width, self.is_live = 1 - self.low, ~self.is_held
-        self.tight = xp.where(self.is_held, self.subgradient * z, xp.maximum(z, self.low * z))
-        beyond = self.width * xp.maximum(xp.stack([-z, z]), 0)
-        self.slacks = xp.where(self.is_held, 1, self.margins + beyond)
+        pieces = xp.stack([z, self.low * z])
+        largest = xp.maximum(*pieces)
+        self.tight = largest if self.are_all_live else self.live(largest, self.subgradient * z)
+        self.slacks = self.live(largest - pieces + self.margins, 1)
 
     @staticmethod
     def dual_shape(block: Block) -> tuple[int, ...]:
@@ -56,25 +57,34 @@ class Hinges(Kinks):
         return weight * self.slacks[::-1] / (self.slacks[0] + self.slacks[1])
 
     def linearize(self, softness: Array) -> None:
-        where = self.xp.where
         self._ratios = above, below = self.duals / self.slacks
-        self._inverse = inverse = where(self.is_held, 0, 1 / (above + below))
-        self._share = where(self.is_held, self.subgradient, (above + self.low * below) * inverse)
-        curvature = self.width**2 * above * below * inverse
-        self._softness, self._kept = softness, 1 / (1 + curvature * softness)
-        self._curvature, self.slope = self._kept * curvature, self._kept * self._share
-        self.compliance = inverse + self.slope * self._share * softness
+        self._inverse = inverse = self.live(1 / (above + below), 0)
+        self._share = (above + self.low * below) * inverse
+        if not self.are_all_live:
+            self._share = self.live(self._share, self.subgradient)
+        self._gains = self.width * inverse * self.xp.stack([-below, above])  # of the slacks, by dz
+        self.curvature, self.slope = self.width * below * self._gains[1], self._share
+        self.compliance, self._softness, self._kept_gains = inverse, None, self._gains
+        if self.block.sites[0].depth > 1:  # only rows that hold other kinks are soft
+            kept, self._softness = 1 / (1 + self.curvature * softness), softness
+            self.curvature, self.slope = kept * self.curvature, kept * self._share
+            self.compliance = inverse + self.slope * self._share * softness
+            self._kept_gains = kept * self._gains
 
-    def root(self, slopes: Array) -> Array:
-        return slopes * self.xp.sqrt(self._curvature)
+    def foresee(self, dz: Array, dw: Array, source: Array) -> Change:
+        if self.block.is_nested:
+            return self.respond(dz, dw, source)
+        return Change(self._multipliers(dz, dw, source), None, source, source)
 
     def respond(self, dz: Array, dw: Array, source: Array) -> Change:
-        (above, below), lever = self._ratios, self.width * self._inverse
-        own = lever * (below * source[0] - above * source[1])
-        dy = self._curvature * dz + self.slope * dw + self._kept * own
-        dz, rise = dz - self._softness * dy, self._inverse * (source[0] + source[1] - dw)
-        slacks = rise + lever * dz * self.xp.stack([-below, above])
+        dy, rise = self._multipliers(dz, dw, source), self._inverse * (source[0] + source[1] - dw)
+        dz = dz if self._softness is None else dz - self._softness * dy
+        slacks = self._gains * dz + rise
         return Change(dy, self._share * dz + rise, slacks, source - self._ratios * slacks)
+
+    def _multipliers(self, dz: Array, dw: Array, source: Array) -> Array:
+        gains = self._kept_gains
+        return self.curvature * dz + self.slope * dw - gains[0] * source[0] - gains[1] * source[1]
 
     def margins_after(self, change: Change, length: Array) -> Array:
         return self.xp.minimum(*(self.slacks + length * change.slacks))
@@ -136,21 +146,19 @@ class Maxima(Kinks):
     def linearize(self, softness: Array) -> None:
         where, ratios = self.xp.where, (self.duals / self.slacks).ravel()
         self._softness, self._kept = softness, 1 / (1 + ratios * softness)
-        self._ratios = self._kept * ratios
-        held, inverse = self.total(self.subgradient**2 * softness), 1 / self.total(self._ratios)
+        self.curvature, self.levers = self._kept * ratios, self.xp.ones_like(ratios)
+        self.rest = self.xp.zeros_like(self.margins)
+        held, inverse = self.total(self.subgradient**2 * softness), 1 / self.total(self.curvature)
         self.compliance = where(self.is_held, held, inverse)
-        live = self._ratios * self.spread(inverse)
+        live = self.curvature * self.spread(inverse)
         self.slope = where(self.spread(self.is_held), self.subgradient, live)
-
-    def root(self, slopes: Array) -> Array:
-        return self._centred(slopes) * self.xp.sqrt(self._ratios)
 
     def respond(self, dz: Array, dw: Array, source: Array) -> Change:
         own = self._kept * source.ravel()
         excess = self.total(own) - dw
         # The second pass takes out the rounding of the first, which the largest ratio magnifies.
         centred, rise = self._centred(self._centred(dz)), self.compliance * excess
-        dy = own + self._ratios * centred - self.slope * self.spread(excess)
+        dy = own + self.curvature * centred - self.slope * self.spread(excess)
         slacks = self.spread(rise) - centred + self._softness * dy
         slacks, duals = (self.xp.where(self.is_live, self._grouped(a), 0) for a in (slacks, dy))
         return Change(dy, self.total(self.slope * dz) + rise, slacks, duals)

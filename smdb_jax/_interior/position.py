@@ -23,14 +23,21 @@ class Local:
 
     kind: ProblemClass
     values: Values
-    slopes: Array
-    magnitudes: Array  # of the slopes
-    curvature: Array | None
+    slopes: Any  # dense, or sparse `Slopes`, as the next two are
+    magnitudes: Any  # of the slopes
+    curvature: Any  # or None
     coupling: Coupling  # whose sides go on with the bounds
+    factorize: Any  # Newton's matrix; see `factor.factorize`
 
     @property
     def xp(self) -> Any:
-        return library(self.slopes)
+        return library(self.values.rows)
+
+    @property
+    def pattern(self) -> Any:
+        """1 for each slope that is not zero."""
+        own = self.magnitudes
+        return own.mapped(np.sign) if hasattr(own, "mapped") else self.xp.sign(own)
 
     @property
     def has_box(self) -> bool:
@@ -59,8 +66,10 @@ class Local:
 
     def lowered(self, rows: Array, block: Block) -> Any:
         """The transpose: what the multipliers of the rows add to the weights of a block."""
-        factors, parents = (own[block.outputs] for own in self.coupling[2:0:-1])
-        return factors * rows[parents] if block.is_nested else self.xp.zeros_like(factors)
+        if not block.is_nested:
+            return self.xp.zeros_like(self.coupling.costs[block.outputs])
+        parents, factors = (own[block.outputs] for own in self.coupling[1:3])
+        return factors * rows[parents]
 
     def placed(self, rows: Array, block: Block, entries: Array) -> Array:
         return self.xp.concatenate([rows[: block.rows.start], entries, rows[block.rows.stop :]])
@@ -73,8 +82,7 @@ class Position:
         rows, self.value = values.rows, values.objective
         for block, duals in zip(local.kind.blocks, iterate.duals, strict=True):
             margins, is_held = iterate.margins[block.outputs], iterate.is_held[block.outputs]
-            groups = local.coupling.groups[block.rows]
-            own = cones.of(block)(block, rows[block.rows], margins, is_held, groups)
+            own = cones.of(block)(block, rows[block.rows], margins, is_held, local.coupling.groups)
             own.duals, outputs = duals, own.tight + margins
             rows = local.raised(rows, block, outputs)
             self.value = self.value + local.coupling.costs[block.outputs] @ outputs

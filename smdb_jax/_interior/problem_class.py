@@ -70,6 +70,7 @@ class ProblemClass:
     kinks: dict[Node, Kinks]  # in the order of their rows, which is by depth
     degree: float  # of f, without its kinks; inf unless it is a polynomial of degree 2 or less
     has_curved_rows: bool
+    has_curved_kinks: bool  # some input of a kink is not affine in the unknowns and other kinks
     looks_convex: bool  # each kink does, and f rises with it if all fixed factors are positive
 
     @property
@@ -160,7 +161,8 @@ def read(reading: Reading) -> ProblemClass | None:
     if not all(own.rows for own in kinks.values()):
         return None
     looks_convex = tracer.looks_convex and not objective.falling
-    return ProblemClass(reading, kinks, objective.degree, tracer.has_curved_rows, looks_convex)
+    curves = (tracer.has_curved_rows, tracer.has_curved_kinks)
+    return ProblemClass(reading, kinks, objective.degree, *curves, looks_convex)
 
 
 class _Dependence:
@@ -170,7 +172,7 @@ class _Dependence:
         self.reading, self.turns = reading, graph.all_nodes([reading.block])
         self.parents: dict[Node, set[Node | Value]] = {node: set() for node in reading.sites}
         self.explicit: set[Node] = set()
-        self.has_curved_rows, self.looks_convex = False, True
+        self.has_curved_rows, self.has_curved_kinks, self.looks_convex = False, False, True
 
     def form(self, node: Node, form_of: Lookup[_Form]) -> _Form:
         if node not in self.reading.needed:
@@ -228,6 +230,7 @@ class _Dependence:
         self.enter(node, math.inf, form)  # type: ignore[arg-type]
         wrong = (form.falling if sign > 0 else form.rising) if lifting.rises(site) else form.sites
         self.looks_convex &= not wrong and (lifting.rises(site) or form.degree <= 1)
+        self.has_curved_kinks |= form.degree > 1
         self.has_curved_rows |= bool(wrong)  # such kinks may be held, and then bend the row
         own = _Form(max(form.degree, 1), frozenset([node]))
         return own if sign > 0 else own.negated()

@@ -21,6 +21,7 @@ class Norms(Kinks):
     def __init__(self, *given: Any) -> None:
         super().__init__(*given)
         xp, self.size = self.xp, len(self.margins)
+        self.groups = self._all_groups[self.block.rows] - self.block.outputs.start
         self.tight, is_live = xp.sqrt(self.total(self.z**2)), ~self.is_held
         self.is_live = self._join(is_live, self.spread(is_live))
         self._origin = self._join(xp.ones_like(self.tight), xp.zeros_like(self.z))
@@ -81,15 +82,11 @@ class Norms(Kinks):
         self._factor = xp.sqrt(self._radius / radius)  # eta
         head, tail = self._parts(self._point)
         self._stretch = 2 * head**2 - 1
-        self._stiffness = xp.where(self.is_held, 0, self._factor**-2)
+        stiffness = xp.where(self.is_held, 0, self._factor**-2)
+        self.curvature, self.levers, self.rest = self.spread(stiffness), tail, stiffness / 2
         self.compliance = xp.where(self.is_held, 0, self._factor**2 / self._stretch)
         live = tail * self.spread(2 * head / self._stretch)
         self.slope = xp.where(self.spread(self.is_held), self.subgradient, live)
-
-    def root(self, slopes: Array) -> Array:
-        tail, root = self._parts(self._point)[1], self.xp.sqrt(self._stretch)
-        along = self.total(tail * slopes) * (2 / (root * (root + 1)))
-        return (slopes - tail * self.spread(along)) * self.spread(self.xp.sqrt(self._stiffness))
 
     def source(self, target: Array, predicted: Change | None) -> Array:
         found = self._times(target / self._radius**2, self._reflected(self.slacks)) - self.duals
@@ -107,7 +104,7 @@ class Norms(Kinks):
     def respond(self, dz: Array, dw: Array, source: Array) -> Change:
         tail, (head, rest) = self._parts(self._point)[1], self._parts(source)
         along = self.spread(2 * self.total(tail * dz) / self._stretch)
-        dy = self.spread(self._stiffness) * (dz - tail * along) - rest
+        dy = self.curvature * (dz - tail * along) - rest
         dy = dy + self.slope * self.spread(dw - head)
         dt = self.total(self.slope * dz) + self.compliance * (head - dw)
         both = (self._join(dt, dz), self._join(dw, -dy))

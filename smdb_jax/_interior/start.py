@@ -13,12 +13,15 @@ from smdb_jax._interior.position import Local, Position, largest
 _SWEEPS = 4  # that carry sizes from rows to unknowns and back
 _REMOTE = 1e3  # times its terms; a kink that far away is a guard, and says nothing of sizes
 _INFINITE = 1e15  # nor does a side this far away
-# Data hold zeros that rounding has missed. Such are this far below 1, and below the other numbers.
-_DUST, _DUST_ROUNDINGS = 1e-11, 8
+# Data hold zeros that rounding has missed. Such are this far below the largest number, or below a
+# usual one if that is less.
+_DUST, _DUST_ROUNDINGS, _USUAL_SIZE = 1e-11, 8, 1e3
 _MEMORY = 1e-3  # of the sizes that an earlier start found
 _CAUTION = 1e-2  # on the first barrier and the room, for each caution
 # A quadratic problem starts well inside. Any other keeps near its point, where it may be defined.
 _ROOM, _BARRIER = {True: 1.0, False: 1e-2}, {True: 1.0, False: 0.1}
+_SHORT_CHAIN = {True: 1, False: 100}  # constraint rows, that call for no larger barrier
+_CHAIN_MARGIN = 10
 _NUDGE = 1e-3  # of each variable, so that no symmetry holds it on a saddle
 _FIRST_DAMPING = 0.1  # there is no curvature until the multipliers are known
 
@@ -46,6 +49,10 @@ def started(local: Local, carried: Carried, rounding: float) -> Carried:
     )
     energy = xp.where((energy > 0) & (energy < np.inf), energy, 1)
     barrier = _BARRIER[kind.is_quadratic] * caution * energy / at.count
+    # Along a chain of constraints the multipliers sum the pulls on all its links. A barrier below
+    # their scale jams, and one above it only costs a step for every two digits.
+    chain = max(kind.constraint_rows / _SHORT_CHAIN[kind.is_quadratic], 1)
+    barrier *= chain * min(chain, _CHAIN_MARGIN)
     iterate, may_fall = _centred(at, slacks, sizes, barrier, course.is_loose)
 
     if kind.rows > kind.kink_rows:  # while f is dropped, the multiplier of an equality is known
@@ -96,10 +103,11 @@ def _column_sizes(at: Position, rounding: float) -> Array:
     of_kinks = xp.where(xp.arange(local.kind.rows) < local.kind.kink_rows, abs(at.rows), 0)
     given = of_sides + xp.where(of_kinks < _INFINITE, of_kinks, 0) + point @ local.magnitudes
     moves = point + of_bounds
-    dust = max(_DUST, _DUST_ROUNDINGS * rounding)
-    dust *= xp.minimum(xp.maximum(largest(given), largest(moves)), 1)
+    most = xp.maximum(largest(given), largest(moves))
+    dust = max(_DUST, _DUST_ROUNDINGS * rounding) * xp.minimum(most, 1)
+    dust = xp.maximum(dust, _DUST * xp.minimum(most, _USUAL_SIZE))
     given, moves = (xp.where(own > dust, own, 0) for own in (given, moves))
-    pattern, slope = xp.sign(local.magnitudes), abs(local.values.gradient)
+    pattern, slope = local.pattern, abs(local.values.gradient)
     entries = xp.maximum(pattern.sum(0), 1)
 
     def inverse(sizes: Array) -> Array:
@@ -116,7 +124,7 @@ def _column_sizes(at: Position, rounding: float) -> Array:
     sizes = loop_of(xp)(lambda carry: carry[1] < _SWEEPS, sweep, start)[0]
     if local.curvature is not None:
         whole = abs(at.value) + given.sum() * local.kind.has_curved_rows
-        reach = xp.sqrt(whole * inverse(abs(xp.diagonal(local.curvature))))
+        reach = xp.sqrt(whole * inverse(abs(local.curvature.diagonal())))
         sizes = xp.where((reach > 0) & ((reach < sizes) | (sizes == 0)), reach, sizes)
     sizes = xp.where((sizes > 0) & (sizes < np.inf), sizes, 1)
     widths = local.unsided(at.sides.ends[1] - at.sides.ends[0])[1]
@@ -133,7 +141,7 @@ def _energy(at: Position, columns: Array, terms: Array) -> Array:
     local, xp = at.local, at.xp
     found = abs(local.values.gradient) @ columns
     if local.curvature is not None and not local.kind.has_curved_rows:
-        found += abs(xp.diagonal(local.curvature)) @ columns**2 / len(columns)
+        found += abs(local.curvature.diagonal()) @ columns**2 / len(columns)
     for own in at.kinks:
         near = terms[own.block.rows]
         size = own.total(abs(own.subgradient) * (xp.minimum(abs(own.z), _REMOTE * near)))
@@ -149,7 +157,7 @@ def _centred(
     local, xp, sides = at.local, at.xp, at.sides
     # A row that holds many kinks has the weight of them all.
     counts = xp.ones(local.kind.rows)
-    for own in at.kinks:
+    for own in (own for own in at.kinks if own.block.is_nested):
         pairs = 2 * abs(xp.sign(local.coupling.factors[own.block.outputs]))
         counts = local.raised(counts, own.block, pairs, 0)
     products = barrier * local.sided(counts, xp.ones_like(at.iterate.point))
@@ -168,7 +176,7 @@ def _centred(
         weight = abs(costs) + abs(local.lowered(forces, block))
         pieces = max(own.cone.length * (own.cone.name == "maximum"), 2)
         margins = xp.where(is_held, 0, pieces * barrier / xp.where(is_held, 1, weight))
-        new = type(own)(block, own.z, margins, is_held, own.groups + block.outputs.start)
+        new = type(own)(block, own.z, margins, is_held, local.coupling.groups)
         new.duals = xp.where(new.is_live, new.centred_duals(weight), 0)
         rows = local.placed(rows, block, new.multipliers(costs + local.lowered(rows, block)))
         shares = abs(rows[block.rows]) if pieces > 2 else new.spread(weight) / 2

@@ -9,11 +9,13 @@ from smdb_jax._core.levels import Scale, levels
 from smdb_jax._core.setting import Setting
 from smdb_jax._core.state import SolverState
 from smdb_jax._interior import polish
+from smdb_jax._interior.evaluator import Seen
 from smdb_jax._interior.newton import Direction
 from smdb_jax._interior.optimality import Optimality
 from smdb_jax._interior.polish import Polished
 from smdb_jax._interior.position import largest
-from smdb_jax._interior.program import Program, Seen
+from smdb_jax._interior.program import Program
+from smdb_jax._problem.rows import rounded_share
 
 _DEPTH = 1e-3  # of a small gain; multipliers and zeros need a smaller gap than f does
 _NEAR_ENOUGH = 10  # small gains, by which rounding may keep f from its bound
@@ -85,7 +87,10 @@ def standing(measured: Optimality, state: SolverState, setting: Setting) -> Stan
         (level.loose + noise, fine, size),
     )
     slack = abs(at.sides.multipliers) @ measured.tolerances
-    excused = xp.minimum(measured.noise + slack, _EXCUSED * abs(value))
+    # With large multipliers, a violation that counts as none can be worth much of f.
+    excused = xp.minimum(
+        measured.noise + slack * rounded_share(measured.rounding), _EXCUSED * abs(value)
+    )
     allowed = _NEAR_ENOUGH * loose + xp.where(is_zero, slack, excused)
     allowed = xp.where(is_zero | (measured.noise <= _SPENT * abs(value)), allowed, -1)
 
@@ -115,15 +120,20 @@ def conclude(
     is_kept = now.is_last & (value <= best + rise * (is_exact or bool(kind.constraint_rows)))
 
     is_feasible = is_tight = xp.ones((), bool)
-    violation = xp.zeros(())
+    violation = remoteness = xp.zeros(())
     if kind.constraint_rows:
         excesses = move.seen.aux.excesses().astype(float)
         is_feasible, violation = measured.admits(excesses, now.is_near), largest(excesses)
-        is_tight = measured.meets_closely(excesses)
+        is_tight, remoteness = measured.meets_closely(excesses), measured.remoteness
         # What a tolerated violation saves is no gain.
-        bar -= 2 * abs(at.sides.multipliers[: len(excesses)]) @ xp.maximum(excesses, 0)
+        prices = abs(at.sides.multipliers[: len(excesses)])
+        bar -= 2 * prices @ xp.maximum(excesses, 0)
+        bar += xp.where(
+            now.is_near & (violation < course.violation), 2 * prices.sum() * course.violation, 0
+        )
     is_lower = (value < bar) | is_kept
-    is_nearer = ~course.is_feasible & (is_feasible | (violation < course.violation))
+    # A start from so far out that the violation looks like rounding would never mend it.
+    is_nearer = ~course.is_feasible & (is_feasible | (violation + remoteness < course.violation))
     is_best = (is_feasible & is_lower) | is_nearer | ~xp.isfinite(best)
     is_best &= xp.isfinite(value + violation + move.point.astype(float).sum())
     kept = choose(

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from smdb_jax._problem import scipy_sparse
 from smdb_jax._problem.checks import is_traced
 
 _MOST_INTEGERS = 8  # that are tried one by one, at a trace each
@@ -35,11 +36,18 @@ class Arguments:
         return self.structure.unflatten(found.get(i, x) for i, x in enumerate(self.leaves))
 
     def ever_more_static(self) -> Iterator["Arguments"]:
-        """This choice, then with integers static, then numbers, and then all that can be."""
-        yield (last := self)
+        """This choice, then with integers static, then numbers, and then all that can be.
+
+        Then the same again, with stand-ins for SciPy's sparse matrices that take tracers.
+        """
+        choices = [self]
         for is_static in (_is_integer, lambda leaf: np.ndim(leaf) == 0, lambda _: True):
-            if (narrower := last._without(is_static)).traced != last.traced:
-                yield (last := narrower)
+            if (narrower := choices[-1]._without(is_static)).traced != choices[-1].traced:
+                choices.append(narrower)
+        yield from choices
+        if any(map(scipy_sparse.is_sparse, self.leaves)):
+            leaves = [*map(scipy_sparse.traceable, self.leaves)]
+            yield from (dataclasses.replace(choice, leaves=leaves) for choice in choices)
 
     def all_static(self) -> "Arguments":
         return dataclasses.replace(self, traced=())

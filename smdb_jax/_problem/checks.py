@@ -19,6 +19,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_concrete(tree: Any) -> bool:
+    """Inside `jit`, even constants give tracers."""
+    return not is_traced(tree) and not is_traced(jax.device_put(False))
+
+
 def as_method(method: str | Solver) -> Solver | None:
     """The options object, or None for "auto"."""
     if isinstance(method, Solver):

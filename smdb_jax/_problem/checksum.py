@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from smdb_jax._core import vectors
-from smdb_jax._core.control import varying_axes
+from smdb_jax._core.control import is_key, varying_axes
 from smdb_jax._core.resuming import UNKNOWN
 from smdb_jax._core.setting import Box
 from smdb_jax._problem.objective import Objective
@@ -118,7 +118,7 @@ def _is_small(array: Array) -> bool:
 
 def _words(array: Array, xp: Any = jnp) -> list[Array]:
     """An array as unsigned integers of 32 bits. Some devices cannot bitcast a longer number."""
-    if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+    if is_key(array):
         array = jax.random.key_data(array)
     array = xp.asarray(array)
     if jnp.iscomplexobj(array):

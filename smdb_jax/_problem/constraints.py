@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smdb_jax._problem import box, penalty, tracing
+from smdb_jax._problem import box, penalty, scipy_sparse, tracing
 from smdb_jax._problem.checks import is_traced
 from smdb_jax._problem.layout import Layout
 from smdb_jax._problem.penalty import Sided, Weights
@@ -22,7 +22,7 @@ class Constraint:
 
     Attributes:
         fun: Takes what the objective takes, and returns real numbers in any shape. It may be
-            nonlinear, and may have kinks.
+            nonlinear, and may have kinks. A SciPy sparse matrix stands for its product with x.
         lower: A number or an array; None or -inf for no lower side.
         upper: Likewise.
 
@@ -37,12 +37,12 @@ class Constraint:
         [0.5 0.5] -1.000
     """
 
-    fun: Callable[..., Any]
+    fun: Any
     lower: Any = None
     upper: Any = None
 
     def __post_init__(self) -> None:
-        if not callable(self.fun):
+        if not (callable(self.fun) or scipy_sparse.is_sparse(self.fun)):
             raise TypeError(
                 f"A constraint's `fun` must be a function of the variables, not "
                 f"{type(self.fun).__name__}. Write Constraint(lambda x: A @ x, lower, upper)."
@@ -62,7 +62,9 @@ def listed(constraints: Any) -> list[Any]:
 def own_form(given: Any, call: Callable[..., Any] = lambda fun, _, __: fun) -> Constraint:
     """`call` takes one of SciPy's functions, its Jacobian and its arguments, and may replace it."""
     if isinstance(given, Constraint):
-        return given
+        if callable(given.fun):
+            return given
+        return dataclasses.replace(given, fun=lambda x, *_: _product(given.fun, x))
     if isinstance(given, Mapping):
         kind = str(given.get("type")).lower()
         if kind not in ("eq", "ineq") or not callable(given.get("fun")):
@@ -183,15 +185,13 @@ def _spread(side: Any, joint: tuple[int, ...], shape: tuple[int, ...]) -> Any:
 
 
 def _product(matrix: Any, x: Any) -> Array:
-    """For SciPy's `LinearConstraint`. A sparse matrix stays so."""
+    """A sparse matrix stays so."""
     if not isinstance(x, Array) or x.size != matrix.shape[1]:
         raise ValueError(
-            f"A LinearConstraint in `constraints` has {matrix.shape[1]} columns, so `x0` must be "
-            "one array of that size. For a pytree, write a smdb_jax.Constraint."
+            f"A matrix in `constraints` has {matrix.shape[1]} columns, so `x0` must be "
+            "one array of that size. For a pytree, write a smdb_jax.Constraint with a function."
         )
     x = x.ravel()
-    if not hasattr(matrix, "tocoo"):
-        return jnp.matmul(np.asarray(matrix, x.dtype), x, precision="highest")
-    entries = matrix.tocoo()
-    terms = entries.data.astype(x.dtype) * x[entries.col]
-    return jax.ops.segment_sum(terms, entries.row, matrix.shape[0])
+    if scipy_sparse.is_sparse(matrix):
+        return scipy_sparse.product(matrix, x, x.dtype)
+    return jnp.matmul(np.asarray(matrix, x.dtype), x, precision="highest")

@@ -12,6 +12,7 @@ import jax
 import jax.extend.core
 import numpy as np
 
+from smdb_jax._core.control import is_key
 from smdb_jax._program import jaxprs, operations
 
 _PLAIN = (type(None), bool, int, str, bytes, np.dtype, enum.Enum)
@@ -120,7 +121,7 @@ class _Reader:
         self.holds |= Holds.ARRAYS if is_data else Holds.NOTHING
         if not self.looks_at_arrays:
             return None
-        if jax.dtypes.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key):
+        if is_key(array):
             array = jax.random.key_data(array)
         own = np.asarray(array)
         entries = hashlib.sha256(own.tobytes()).digest() if is_data else own.tobytes()

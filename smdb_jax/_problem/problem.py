@@ -32,6 +32,7 @@ class StaticProblem:
     tracked: tuple[int, ...] = ()  # the operands with respect to which f is differentiated
     # The driver follows the trial points itself, and takes the best one as it is.
     is_stepwise: bool = False
+    analyses: tuple[tuple[str, Any], ...] = ()  # what solvers have found in the data, by their tags
 
     @property
     def has_constraints(self) -> bool:

@@ -59,3 +59,8 @@ class Rows:
 def tolerated_share(rounding: float) -> float:
     """Of a row's terms, the violation that counts as none."""
     return max(_SHARE, _ROUNDINGS * rounding)
+
+
+def rounded_share(rounding: float) -> float:
+    """Of that violation, the part that rounding explains."""
+    return _ROUNDINGS * rounding / tolerated_share(rounding)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from smdb_jax._core.control import vary, varying_axes
-from smdb_jax._problem import conversion, gradients
+from smdb_jax._problem import conversion, gradients, scipy_sparse
 from smdb_jax._problem.arguments import Arguments
 from smdb_jax._problem.checks import as_scalar, is_traced, shapes
 from smdb_jax._problem.gradients import Function, Output
@@ -64,7 +64,7 @@ def trace(
         for position in arguments.doubtful_integers():
             with contextlib.suppress(Exception):
                 found, arguments = attempt(arguments.freed(position)), arguments.freed(position)
-        return _without_jit(found, bound(given.all_static()), len(extra))
+        return _without_jit(found, bound(arguments.all_static()), len(extra))
 
     for arguments, failure in errors:
         if isinstance(failure, conversion.Irreversible):
@@ -75,6 +75,7 @@ def trace(
                     raise _no_gradient(name) from failure.__cause__
     if _is_jit_off():
         return _direct(bound(given.all_static()), list(extra), x0)
+    scipy_sparse.advise(errors[-1][1])
     raise errors[-1][1]
 
 

@@ -42,6 +42,7 @@ def _parser() -> argparse.ArgumentParser:
         first_calls,
         large,
         large_suite,
+        maros,
         minibatch,
         paper,
         picture,
@@ -113,7 +114,7 @@ def _parser() -> argparse.ArgumentParser:
 
     add = command("first", first_calls)
     add("--problems", dest="names", **several(first_calls.NAMES, "their names"))
-    add("--seed", **seed | {"help": "of the dense problems"})
+    add("--seed", **seed | {"help": "of the problems beside CVXPY"})
     add("--repeats", type=_whole(1), default=3, help="processes, of which the quickest counts")
 
     add = command("back-test", back_test)
@@ -121,6 +122,9 @@ def _parser() -> argparse.ArgumentParser:
 
     add = command("cutest", cutest)
     add("--problems", dest="names", nargs="+", type=str.upper, help="their names; by default all")
+
+    add = command("maros", maros)
+    add("folder", type=pathlib.Path, help="with their .mat files")
 
     add = command("scale", scale)
     add("--problems", dest="names", **several(scale.SIZES, "their names"))

@@ -11,7 +11,7 @@ import scipy.optimize
 
 from smdb_jax import Constraint, Result, minimize
 from smdb_jax.benchmark import markdown
-from smdb_jax.benchmark.dense_jobs import Job
+from smdb_jax.benchmark.job import Job
 
 ASSETS, _DAYS, _TAIL, _CAP, _TURNOVER = 50, 500, 25, 0.1, 0.2
 

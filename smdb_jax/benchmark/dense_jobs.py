@@ -3,34 +3,15 @@
 Beside its kinks, each has a smooth loss, a norm, a kink inside a kink, or constraints.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smdb_jax import Constraint, Result, minimize
-from smdb_jax._drivers.extras import load
-
-
-class Job(NamedTuple):
-    fun: Callable[[Any], Any]
-    x0: np.ndarray
-    model: Callable[[Any, Any], list[Any]]  # from CVXPY and x to the objective and the constraints
-    bounds: Any = None
-    constraints: Sequence[Constraint] = ()
-
-    def solve(self) -> Result:
-        return minimize(self.fun, self.x0, bounds=self.bounds, constraints=self.constraints)
-
-    def by_cvxpy(self) -> Any:
-        """The problem, solved by Clarabel."""
-        cp = load("cvxpy", "cvxpy")
-        objective, *rows = self.model(cp, cp.Variable(self.x0.shape))
-        problem = cp.Problem(cp.Minimize(objective), rows)
-        problem.solve("CLARABEL")
-        return problem
+from smdb_jax import Constraint
+from smdb_jax.benchmark.job import Job
 
 
 def logistic(rng: np.random.Generator) -> Job:

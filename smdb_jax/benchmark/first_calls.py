@@ -1,5 +1,6 @@
 """The CPU time of a first call in a new process and of a later one, beside optax.lbfgs or CVXPY."""
 
+import functools
 import json
 import subprocess
 import sys
@@ -11,11 +12,17 @@ import jax
 import numpy as np
 
 from smdb_jax._drivers.extras import load
-from smdb_jax.benchmark import dense_jobs, markdown, small_jobs
+from smdb_jax.benchmark import dense_jobs, fresh, long_jobs, markdown, small_jobs
 from smdb_jax.problems import relative_error
 
 _SMALL = [name for name in small_jobs.JOBS if name != "lbfgs"]
-NAMES = [*_SMALL, *(f"dense-{name}" for name in dense_jobs.JOBS)]
+_JOBS: dict[str, Any] = {f"dense-{name}": job for name, job in dense_jobs.JOBS.items()}
+_JOBS |= {f"long-{name}": job for name, job in long_jobs.JOBS.items()}
+_JOBS |= {
+    f"longer-{name}": functools.partial(long_jobs.JOBS[name], size=size)
+    for name, size in long_jobs.LONGER.items()
+}
+NAMES = [*_SMALL, *_JOBS]
 
 
 def run(names: Sequence[str], seed: int, repeats: int) -> None:
@@ -36,14 +43,14 @@ def run(names: Sequence[str], seed: int, repeats: int) -> None:
             ratio = f"{own['first'] / peer['first']:.2f}"
             print(markdown.row([name, own["success"], *times(own), ratio]), flush=True)
         print()
-    if dense := [name.removeprefix("dense-") for name in names if name not in _SMALL]:
-        print(markdown.head(["", "success", "error", "first", "later", "CVXPY, first", "later"]))
-        for name in dense:
-            own, peer = least("dense", name), least("cvxpy", name)
+    if jobs := [name for name in names if name in _JOBS]:
+        columns = ["first", "later", "peak memory"]
+        print(markdown.head(["", "success", "error", *columns, "CVXPY, first", *columns[1:]]))
+        for name in jobs:
+            own, peer = least("ours", name), least("cvxpy", name)
             error = f"{relative_error(own['value'], peer['value']):.0e}"
-            print(
-                markdown.row([name, own["success"], error, *times(own), *times(peer)]), flush=True
-            )
+            cells = [[*times(each), f"{each['bytes'] / 1e9:.1f} GB"] for each in (own, peer)]
+            print(markdown.row([name, own["success"], error, *cells[0], *cells[1]]), flush=True)
 
 
 def measure(kind: str, name: str, seed: int) -> dict[str, Any]:
@@ -52,16 +59,17 @@ def measure(kind: str, name: str, seed: int) -> dict[str, Any]:
     if kind == "small":
         work = small_jobs.JOBS[name]()
     else:
-        job = dense_jobs.JOBS[name](np.random.default_rng(seed))
-        work = job.solve if kind == "dense" else load("cvxpy", "cvxpy") and job.by_cvxpy
+        job = _JOBS[name](np.random.default_rng(seed))
+        work = job.solve if kind == "ours" else load("cvxpy", "cvxpy") and job.by_cvxpy
     jax.block_until_ready(jax.jit(lambda x: 2 * x)(1.0))
     found: dict[str, Any] = {}
     for call in ("first", "later"):
         start = time.process_time()
         result = jax.block_until_ready(work())
         found[call] = time.process_time() - start
+        found.setdefault("bytes", fresh.peak_bytes())
     if kind != "small":
-        found["value"] = float(job.fun(result.x) if kind == "dense" else result.value)
+        found["value"] = float(job.fun(result.x) if kind == "ours" else result.value)
     return found | {"success": bool(np.all(getattr(result, "success", True)))}
 
 

@@ -32,16 +32,16 @@ def measure(solver: str, name: str, n: int, evaluations: int) -> dict[str, float
     oracle = jax.jit(jax.value_and_grad(fun))
     # This starts the backend and the compiler, and sets the objective's own peak.
     jax.block_until_ready(oracle(x0))
-    before = _peak_bytes()
+    before = peak_bytes()
     if solver == "lbfgs":
         work = functools.partial(jax.jit(functools.partial(peers.lbfgs, fun)), x0, evaluations)
     else:
         work = functools.partial(minimize, fun, x0, method=solver, max_evals=evaluations)
     seconds, _ = timing.once(work)
-    return {"seconds": seconds, "bytes": _peak_bytes() - before}
+    return {"seconds": seconds, "bytes": peak_bytes() - before}
 
 
-def _peak_bytes() -> float:
+def peak_bytes() -> float:
     """The most memory that this process has held, on Linux; NaN elsewhere."""
     # `getrusage` would start from the parent's peak.
     status = pathlib.Path("/proc/self/status")
