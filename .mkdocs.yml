@@ -7,6 +7,7 @@ nav:
   - Recipes: recipes.md
   - What you can pass: inputs.md
   - Constraints: constraints.md
+  - Long and sparse problems: sparse.md
   - Training with optax: optax.md
   - Minibatches: minibatches.md
   - Batches and many devices: devices.md

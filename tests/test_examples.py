@@ -45,6 +45,11 @@ def test_denoising(figures, tmp_path):
     assert (tmp_path / "denoising.png").stat().st_size > 0
 
 
+def test_baseline(figures, tmp_path):
+    assert figures["ours"] == pytest.approx(figures["HiGHS"], rel=1e-6)
+    assert (tmp_path / "baseline.png").stat().st_size > 0
+
+
 def test_clustering(figures):
     assert figures["ours"] == pytest.approx(figures["k-means"], rel=1e-4)
 
