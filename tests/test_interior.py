@@ -313,7 +313,7 @@ def test_a_creep_along_a_curved_valley_is_no_success():
         return jnp.max(jnp.abs(x[3] - (x[0] * t**2 + x[1] * t + x[2]) ** 2 - np.sqrt(t)))
 
     solve = jax.jit(jax.vmap(lambda x0: minimize(oet5, x0, method="interior")))
-    result = solve(np.outer([1, 2, 3, 5, 10], np.ones(4)))
+    result = solve(np.outer(np.linspace(1, 12, 45), np.ones(4)))
     assert result.success.any()
     np.testing.assert_allclose(result.fun[result.success], 2.6359735e-3, rtol=1e-5)
 

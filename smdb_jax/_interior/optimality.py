@@ -84,8 +84,15 @@ class Optimality:
             has_room |= self.decrement <= 2 * at.gap
         share = max(_BALANCED, self.rounding / (1 + at.local.kind.rows) ** 0.5)
         is_balanced = (abs(at.gradient) <= share * (at.pulls + self._least_pulls)).all()
-        has_room &= self.search.damping <= _BALANCED  # more would hide the slope of a valley
-        return (has_room | is_balanced) & self.is_convex & (self.search.damping <= _BALANCED**0.5)
+        return (has_room | is_balanced) & self.is_convex
+
+    @property
+    def undamped_gain(self) -> Array:
+        """What damping may hide from the decrement, over a move of the unknowns by their size.
+
+        Along a flat valley the decrement is only the square of the slope over the damping.
+        """
+        return self.xp.sqrt(self.decrement * self.search.damping * self._work)
 
     @functools.cached_property
     def noise(self) -> Array:

@@ -95,6 +95,7 @@ def standing(measured: Optimality, state: SolverState, setting: Setting) -> Stan
     allowed = xp.where(is_zero | (measured.noise <= _SPENT * abs(value)), allowed, -1)
 
     is_near = measured.is_bounded & (measured.error <= _NEAR_ENOUGH * loose)
+    is_near &= measured.undamped_gain <= _NEAR_ENOUGH * loose + measured.noise
     is_near &= (measured.is_feasible | course.is_restoring) & (course.steps > 0)
     is_closed = is_near & (measured.error <= fine)
     is_last = is_closed & (measured.search.finishes % 2 == 0) & ~course.is_restoring
