@@ -28,7 +28,7 @@ def product(matrix: Any, x: Array, dtype: Any = None) -> Array:
     if dtype is None:
         least = np.float32 if jnp.issubdtype(x.dtype, jnp.floating) else bool  # as in SciPy
         with jax.numpy_dtype_promotion("standard"):
-            dtype = jnp.result_type(x, entries.dtype, least)
+            dtype = jnp.result_type(x, jax.dtypes.canonicalize_dtype(entries.dtype), least)
     weights = entries.data.astype(dtype).reshape(-1, *[1] * (x.ndim - 1))
     terms = weights * x.astype(dtype)[entries.col]
     found = jax.ops.segment_sum(terms, entries.row, entries.shape[0])
