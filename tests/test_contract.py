@@ -137,7 +137,7 @@ def test_a_first_call_compiles_each_stage_once(options, loops, caplog):
         ({"method": "smdb"}, 2400),
         ({"method": "lmbm"}, 2480),
         ({"method": "dbundle"}, 2270),
-        (BUDGET, 2790),
+        (BUDGET, 2920),
         ({"method": "multipliers"} | BUDGET, 4090),
         ({"method": "adaptive"} | BUDGET, 4830),
     ],

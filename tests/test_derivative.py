@@ -102,12 +102,12 @@ def unread(a):
         jax.jacfwd(lambda a: unread(a).x),
         jax.jit(jax.jacfwd(lambda a: unread(a).x)),
         jax.grad(jax.jit(lambda a: unread(a).x)),
-        jax.grad(jax.grad(lambda a: solve(a).fun)),
+        jax.grad(jax.grad(lambda a: unread(a).fun)),
     ],
     ids=["reverse", "forward", "forward in jit", "reverse of jit", "second"],
 )
 def test_other_derivatives_raise(derivative):
-    with pytest.raises(TypeError, match="cannot be differentiated"):
+    with pytest.raises(TypeError, match="cannot be differentiated: `sort` may hide a kink"):
         derivative(1.0)
 
 
@@ -125,9 +125,13 @@ def test_the_value_that_an_inner_derivative_returns_has_its_own():
 
 @pytest.mark.parametrize("outer", [jax.grad, jax.jacfwd])
 @pytest.mark.parametrize("inner", [jax.grad, jax.jacfwd])
-def test_a_mixed_second_derivative_is_refused(outer, inner):
+def test_a_mixed_second_derivative(outer, inner):
+    assert outer(inner(lambda a, b: product(a, b).fun, 1))(2.0, 3.0) == approx(1)
+
+
+def test_a_third_derivative_is_refused():
     with pytest.raises(TypeError, match="cannot be differentiated"):
-        jax.jit(outer(inner(lambda a, b: product(a, b).fun, 1))).lower(2.0, 3.0)
+        jax.grad(jax.grad(jax.grad(lambda a: solve(a**3).fun)))(2.0)
 
 
 def test_a_second_derivative_of_the_solution_is_refused():

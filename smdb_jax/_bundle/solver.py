@@ -14,6 +14,8 @@ from smdb_jax._problem.problem import Problem, StaticProblem
 
 
 class BundleSolver(Solver, Model):
+    _grounds = "no decrease beyond `tol` in its model of f, nor at the points that check it"
+
     def _fit(self, problem: StaticProblem) -> Fit:
         return Fit.PREFERRED
 

@@ -52,7 +52,7 @@ class Report(NamedTuple):
     nit: Array
     nfev: Array
     status: Array
-    violation: Array
+    violations: Vector  # a block for each constraint
 
 
 # A driver's part of the loop. Both take the state and the driver's own notes. The second is also
@@ -95,7 +95,11 @@ class Chain:
 
     def resume(self, state: Any, checksum: Array) -> Any:
         """Go on from `state` or, if it is of another problem, start at its best point."""
-        anew = self.start(self.report(state).x, checksum)
+        anew, first = self.start(self.report(state).x, checksum), self.solvers[0]
+        old, memories = state.solver, anew.solver.memory
+        old = _of(first, old, status=set_if(old.status, old.handover.position > 0, Status.STALLED))
+        memories = memories | {first._tag: first._warm(self.problem, memories[first._tag], old)}
+        anew = anew._replace(solver=anew.solver._replace(memory=memories))
         if self.problem.tracked:  # the stored cuts do not know their derivatives
             return anew
         is_same = resuming.may_agree(state.solver.checksum, checksum) & self.recognizes(state)
@@ -128,23 +132,33 @@ class Chain:
 
         return self.advance(state, is_wanted, lambda _, is_due: is_due, turn, stage)[0]
 
-    def polish(self, state: Any) -> Any:
-        own, seen = state.solver, (state.fun, state.aux)
+    def solved(self, state: Any, most: int) -> Any:
+        """Take at most so many steps."""
+
+        def turn(step: Callable[[Any], Outcome], state: Any, used: Array) -> tuple[Any, Array]:
+            return step(state).state, used + 1
+
+        none = 0 * state.solver.evaluations
+        return self.advance(state, none, lambda _, used: used < most, turn)[0]
+
+    def polish(self, state: Any) -> tuple[Any, Array | bool]:
+        """Also return whether entries of x that should be exact are left in doubt."""
+        own, seen, is_rough = state.solver, (state.fun, state.aux), False
         for position, solver in enumerate(self.solvers):
             status = set_if(own.status, own.handover.position < position, Status.RUNNING)
-            after, seen = solver._polish(self.problem, _of(solver, own, status=status), seen)
+            after, seen, is_left = solver._polish(
+                self.problem, _of(solver, own, status=status), seen
+            )
             own = after._replace(memory=own.memory | {solver._tag: after.memory}, status=own.status)
-        return state._replace(solver=own, fun=seen[0], aux=seen[1])
+            is_rough |= is_left
+        return state._replace(solver=own, fun=seen[0], aux=seen[1]), is_rough
 
     def report(self, state: Any) -> Report:
         own = state.solver
         figures = (own.gain, own.iterations, own.evaluations, own.status)
-        violation = library(own.gain).zeros_like(own.gain)
         if not self.problem.objective.constraints:
-            return Report(own.best, state.fun, state.aux, *figures, violation)
-        for block in state.aux.violations():
-            violation = library(violation).maximum(violation, block.max(initial=0))
-        return Report(own.best, state.fun, state.aux.aux, *figures, violation)
+            return Report(own.best, state.fun, state.aux, *figures, ())
+        return Report(own.best, state.fun, state.aux.aux, *figures, state.aux.violations())
 
     def multipliers(self, state: Any) -> list[Array]:
         if not self.problem.objective.constraints:
@@ -164,6 +178,12 @@ class Chain:
 
     def bound_multipliers(self, state: Any) -> Box:
         return self._decided(state.solver, lambda solver: solver._bound_multipliers)
+
+    def gap(self, state: Any) -> Array | float:
+        return self._decided(state.solver, lambda solver: solver._gap)
+
+    def is_rough(self, state: Any) -> Array | bool:
+        return self._decided(state.solver, lambda solver: solver._is_rough)
 
     def _decided(self, own: SolverState, way: Callable[[Solver], Callable[..., Any]]) -> Any:
         found, *others = (way(solver)(self.problem, _of(solver, own)) for solver in self.solvers)

@@ -10,6 +10,7 @@ import enum
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from smdb_jax._core.setting import Box
@@ -40,12 +41,15 @@ class Evaluation(NamedTuple):
     gradient: Vector | None = None  # of f, if the solver computes it
 
 
-class Change(NamedTuple):
-    """Of a problem, to first order."""
+class Saddle(NamedTuple):
+    """A solution, as a point at which `Solver._lagrangian` is stationary."""
 
-    problem_at: Callable[[Any], Any]
-    given: Any  # the argument that gives the problem that was solved
-    moves: Any  # its tangent
+    unknowns: Any
+    constants: Any  # arrays that the Lagrangian needs besides
+    is_known: Array
+    # From a push on the Lagrangian's gradient, which is like the unknowns, to the change of those
+    # that cancels it, and whether that was found.
+    respond: Callable[[Any], tuple[Any, Array]]
 
 
 Stepper = Callable[[SolverState], Evaluation]
@@ -55,6 +59,7 @@ class Solver(abc.ABC):
     """What `method=` takes."""
 
     _tag: ClassVar[str]  # the key of its memory in a state: the name of a solver with that memory
+    _grounds: ClassVar[str] = "no decrease beyond `tol`"  # what it has found, if it succeeds
     _is_automatic: ClassVar[bool] = False  # "auto" may take it
     _takes_bounds: ClassVar[bool] = False
     _takes_rows: ClassVar[bool] = False  # constraints as they are, and not as an exact penalty
@@ -71,6 +76,10 @@ class Solver(abc.ABC):
     def _sized_like(cls, memory: Any) -> "Solver":
         """The options that give buffers as long as those of `memory`."""
         return cls()
+
+    def _resumed(self) -> "Solver":
+        """Itself, for a call that is given a state with its memory."""
+        return self
 
     def _analyse(self, problem: Any, operands: list[Any], x: Any, is_named: bool) -> Any:
         """What `_fit` must know of the data, which may be traced. It must have a hash.
@@ -90,6 +99,10 @@ class Solver(abc.ABC):
     def _start(self, problem: Any, point: Vector) -> Any:
         """The memory for a solve from `point`, in its final shapes. This must bear a tracer."""
 
+    def _warm(self, problem: Any, memory: Any, old: SolverState) -> Any:
+        """That memory, with hints from a state of another problem. No value or verdict may pass."""
+        return memory
+
     @abc.abstractmethod
     def _stepper(self, problem: Any, like: Vector) -> Stepper:
         """The step, for points `like` this. What is computed here stays outside the loop."""
@@ -106,9 +119,12 @@ class Solver(abc.ABC):
         """Whether `_polish` is worth compiling for the answer alone."""
         return False
 
-    def _polish(self, problem: Any, state: SolverState, seen: Any) -> tuple[SolverState, Any]:
-        """Improve the best point of a solve that has ended. `seen` is f and aux there."""
-        return state, seen
+    def _polish(self, problem: Any, state: SolverState, seen: Any) -> tuple[SolverState, Any, Any]:
+        """Improve the best point of a solve that has ended. `seen` is f and aux there.
+
+        Also return whether entries of x that should be exact are left in doubt.
+        """
+        return state, seen, False
 
     @abc.abstractmethod
     def _sensitivity(self, problem: Any, state: SolverState) -> Vector:
@@ -122,11 +138,27 @@ class Solver(abc.ABC):
         """Those of `Result`, for a solver that takes rows."""
         raise NotImplementedError
 
-    def _has_tangent(self, problem: Any) -> bool:
+    def _gap(self, problem: Any, state: SolverState) -> Array | float:
+        """A proved bound on the best value less the least one."""
+        return np.inf
+
+    def _is_rough(self, problem: Any, state: SolverState) -> Array | bool:
+        """Whether its steps were to make entries of x exact, and have left some in doubt."""
         return False
 
-    def _tangent(self, change: Change, state: SolverState) -> tuple[Vector, Vector, Array]:
-        """The solution near any solver's best point, its tangent, and whether that holds."""
+    def _has_saddle(self, problem: Any, has_run: bool) -> bool:
+        """Whether the next three serve for the derivative of the solution."""
+        return False
+
+    def _saddle(self, problem: Any, state: SolverState) -> Saddle:
+        """Near any solver's best point. The state has a memory, by its tag, if this one has run."""
+        raise NotImplementedError
+
+    def _lagrangian(self, problem: Any, constants: Any, unknowns: Any) -> Array:
+        raise NotImplementedError
+
+    def _parts(self, problem: Any, unknowns: Any) -> tuple[Vector, list[Array], Vector]:
+        """x, and the multipliers of the constraints and of any bounds, as `Result` has them."""
         raise NotImplementedError
 
 

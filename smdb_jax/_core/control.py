@@ -116,6 +116,13 @@ def choose(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def either(condition: Any, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
+    """`choose`, which computes only one of them unless the condition is traced."""
+    if isinstance(condition, bool | np.bool_):
+        return if_true() if condition else if_false()
+    return when(condition, lambda _: if_true(), if_false())
+
+
 def set_entry(array: Array, index: Array, value: Array) -> Array:
     if library(array) is np:
         return np.where(np.arange(len(array)) == index, value, array)  # type: ignore[return-value]

@@ -4,7 +4,7 @@ At a kink no single piece of f has the right derivative. The weights that make t
 gradients in x cancel are the Lagrange multipliers, and the same weights on their gradients in
 the operands give the derivative of the minimum. So a differentiated solve stores that second
 gradient beside each cut, where it is merged and dropped along with the cut.
-The method of multipliers holds those weights in F, whose own gradient is then the answer.
+The other methods hold those weights in a Lagrangian, whose own gradient is then the answer.
 """
 
 import dataclasses
@@ -17,22 +17,24 @@ from jax import Array
 from jax.custom_derivatives import zero_from_primal
 
 from smdb_jax._core import vectors
-from smdb_jax._core.chain import Chain
+from smdb_jax._core.control import library
 from smdb_jax._core.status import Status
 from smdb_jax._drivers import no_derivative, runner, solution, solve_loop
-from smdb_jax._drivers.no_derivative import moving_leaves, where_unknown
+from smdb_jax._drivers.no_derivative import moving_leaves, nan_tangents
 from smdb_jax._drivers.plan import Plan
 from smdb_jax._drivers.result import Result
 from smdb_jax._drivers.solve_loop import Inputs
 from smdb_jax._problem.box import pack_side
-from smdb_jax._problem.checks import is_traced
-from smdb_jax._problem.replay import is_inexact, is_moving
+from smdb_jax._problem.checks import is_concrete, is_traced
+from smdb_jax._problem.replay import is_inexact, is_moving, replaced
 
-_OTHER_FIELDS = "This field of `Result`"
+_OF_SOLUTION = ("_x", "_aux", "multipliers", "_bound_multipliers")
+_WITHOUT_MINIMUM = np.array([Status.UNBOUNDED, Status.NOT_FINITE, Status.INFEASIBLE], np.int32)
+_UNFINISHED = np.array([Status.MAX_EVALS, Status.CALLBACK], np.int32)
 
 
 def solve(plan: Plan, start: Any, inputs: Inputs, watchers: runner.Watchers) -> Result:
-    """`runner.solve`, with a derivative for `result.fun`."""
+    """`runner.solve`, with derivatives."""
 
     @jax.custom_jvp
     def differentiable(start: Any, inputs: Inputs) -> Result:
@@ -48,95 +50,120 @@ def solve(plan: Plan, start: Any, inputs: Inputs, watchers: runner.Watchers) -> 
 def _with_tangent(
     plan: Plan, watchers: runner.Watchers, primals: tuple[Any, Inputs], tangents: tuple[Any, Inputs]
 ) -> tuple[Result, Result]:
-    (start, inputs), moves = jax.lax.stop_gradient(primals), tangents[1]
+    start, inputs = primals if is_concrete(primals) else jax.lax.stop_gradient(primals)
+    moves, positions = tangents[1], solution.positions_of(tangents[1])
     tracked = tuple(i for i, move in enumerate(moves.operands) if is_moving(move))
     if tracked and plan.objective.refusal:
         raise TypeError(f"`result.fun` cannot be differentiated: {plan.objective.refusal}.")
     tracking = dataclasses.replace(plan, tracked=tracked)
-    result = runner.solve(tracking, start, inputs, watchers)
-
-    dtype, chain = plan.layout.dtype, solve_loop.chain_of(tracking, inputs)
-    one = no_derivative.forbid_derivative(
-        jnp.ones((), dtype), primals[1][:2], "A derivative of a result"
-    )
-    terms = _terms(chain.at(result.state), result.state, moves)
-    change = sum((vectors.total(jnp.multiply, *term) for term in terms), jnp.zeros((), dtype))
-    lost = _unknown_part(chain, result, start, tangents, dtype)
-
-    result = _without_sensitivities(plan, result, inputs)
-    unknown = no_derivative.nan_tangent(moving_leaves(tangents), dtype, _OTHER_FIELDS)
-    tangent = jax.tree.map(
-        lambda leaf: no_derivative.unknown_tangent(leaf, unknown, _OTHER_FIELDS), result
-    )
-    tangent = tangent._with(fun=(one * change + lost).astype(result.fun.dtype))
-    if solution.differentiator(plan):
-        tangent = _with_solution(plan, result, tangent, inputs, moves, (one, lost))
+    found = runner.solve(tracking, start, inputs, watchers)
+    gradient, is_seen = tracking.compiled(_gradient, positions)(found.state, inputs)
+    result = bare = _without_sensitivities(plan, found, inputs)
     if is_traced(primals):
-        result = _for_outer_derivatives(plan, result, *primals)
-    return result, tangent
+        result, gradient = _for_outer_derivatives(plan, positions, bare, gradient, *primals)
+
+    own = moving_leaves(moves[:2])
+    known = {"fun": plan.objective.compiled(_inner)(bare.fun, gradient, own)}
+    if solution.differentiator(plan):
+        known |= _of_solution(plan, bare, primals[1], moves)
+    known = _marked(known, bare.status, ~is_seen, _WITHOUT_MINIMUM, own, "A solve with no minimum")
+    if not isinstance(start, solve_loop.STATES):
+        # A minimum does not depend on the start, but a point on the way to it does.
+        starts = moving_leaves(tangents[0])
+        known = _marked(known, bare.status, False, _UNFINISHED, starts, "An unfinished solve")
+    if "_x" in known:
+        known["_doubt"] = zero_from_primal(bare._doubt, symbolic_zeros=True)
+    others = bare._with(**dict.fromkeys(known))
+    like = solution.float_leaves(others)
+    unknown = nan_tangents(like, moving_leaves(tangents), "This field of `Result`")
+    return result, _as_tangent(others, unknown)._with(**known)
 
 
-def _unknown_part(
-    chain: Chain, result: Result, start: Any, tangents: tuple[Any, Inputs], dtype: Any
-) -> Array:
-    def is_among(*statuses: Status) -> Array:
-        return jnp.isin(result.status, np.array(statuses, np.int32))
+def _gradient(plan: Plan, positions: tuple[int, ...], state: Any, inputs: Inputs) -> Any:
+    """Of the minimum, in those leaves of the inputs, and whether the dual values are f's."""
+    chain, (leaves, structure) = solve_loop.chain_of(plan, inputs), jax.tree.flatten(inputs[:2])
+    own = chain.at(state)
 
-    is_lost = is_among(Status.UNBOUNDED, Status.NOT_FINITE, Status.INFEASIBLE)
-    is_lost |= jnp.logical_not(chain.sees_objective(result.state))
-    lost = where_unknown(is_lost, tangents[1][:2], dtype, "A solve without a minimum")
-    if isinstance(start, solve_loop.STATES):
-        return lost
-    # A minimum does not depend on the start, but a point on the way to it does.
-    is_cut = is_among(Status.MAX_EVALS, Status.CALLBACK)
-    return lost + where_unknown(is_cut, tangents[0], dtype, "An unfinished solve")
+    def change(moved: list[Any]) -> Array:
+        (operands, sides), terms = (
+            jax.tree.unflatten(structure, replaced(leaves, positions, moved)),
+            [],
+        )
+        if plan.tracked:
+            slopes = own.sensitivity(state)[plan.penalties :]
+            terms.append((slopes, own.problem.pack_tracked(operands)))
+        if len(positions) > len(plan.tracked):
+            packed = (pack_side(plan.layout, side) for side in sides)
+            terms.extend(zip(own.bound_multipliers(state), packed, strict=True))
+        parts = (vectors.total(jnp.multiply, *term) for term in terms)
+        return sum(parts, jnp.zeros((), plan.layout.dtype))
+
+    given = [jnp.asarray(leaves[position]) for position in positions]
+    return jax.grad(change)(given), jnp.asarray(chain.sees_objective(state))
 
 
-def _with_solution(
-    plan: Plan, result: Result, tangent: Result, inputs: Inputs, moves: Inputs, marks: Any
-) -> Result:
-    """`marks` are a one that refuses a second derivative, and the part that is not known."""
-    one, lost = marks
-    like = solution.float_leaves((result._x, result._aux))
-    found = [*map(jnp.zeros_like, like)]
+def _inner(like: Array, gradient: list[Array], moves: list[Array]) -> Array:
+    terms = (jnp.sum(a * b).real.astype(like.dtype) for a, b in zip(gradient, moves, strict=True))
+    return sum(terms, jnp.zeros_like(like))
+
+
+def _of_solution(plan: Plan, result: Result, inputs: Inputs, moves: Inputs) -> dict[str, Any]:
+    fields = [vars(result)[name] for name in _OF_SOLUTION]
+    like = solution.float_leaves(fields)
     if moving_leaves(moves[:2]):
         found = solution.tangents(plan, result.state, like, inputs, moves)
-    supply = (one.astype(own.dtype) * own + lost.astype(own.dtype) for own in found)
-    x, aux = jax.tree.map(
-        lambda leaf, old: next(supply) if is_inexact(leaf) else old,
-        (result._x, result._aux),
-        (tangent._x, tangent._aux),
-    )
-    return tangent._with(
-        _x=x, _aux=aux, _doubt=zero_from_primal(result._doubt, symbolic_zeros=True)
+    else:
+        found = [*map(jnp.zeros_like, like)]
+    return dict(zip(_OF_SOLUTION, _as_tangent(fields, found), strict=True))
+
+
+def _marked(
+    tangents: Any, status: Any, is_lost: Any, statuses: np.ndarray, moves: list[Any], name: str
+) -> Any:
+    """With NaN for these moves, if the solve is lost or has one of these statuses."""
+    if not is_traced((status, is_lost)):
+        status, is_lost = np.asarray(status), np.asarray(is_lost)
+    is_lost = is_lost | library(status).isin(status, statuses)
+    if not moves or not (is_traced(is_lost) or is_lost):
+        return tangents
+    (mark,) = nan_tangents([np.zeros((), np.float32)], moves, name, is_lost)
+    return jax.tree.map(
+        lambda own: own + mark.astype(own.dtype) if is_moving(own) else own, tangents
     )
 
 
-def _for_outer_derivatives(plan: Plan, result: Result, start: Any, inputs: Inputs) -> Result:
-    """`result`, which a derivative around this one then solves for again, in its own operands."""
+def _as_tangent(tree: Any, floats: list[Array]) -> Any:
+    supply = iter(floats)
+    return jax.tree.map(
+        lambda own: next(supply) if is_inexact(own) else zero_from_primal(own, symbolic_zeros=True),
+        tree,
+    )
+
+
+def _for_outer_derivatives(plan: Plan, positions: tuple[int, ...], *given: Any) -> Any:
+    """The result and the gradient. A derivative around this one solves again, for its own moves."""
 
     @jax.custom_jvp
-    def same(result: Result, start: Any, inputs: Inputs) -> Result:
-        return result
+    def same(result: Result, gradient: list[Array], start: Any, inputs: Inputs) -> Any:
+        return result, gradient
 
-    def with_tangent(primals: Any, tangents: Any) -> tuple[Result, Result]:
-        return _with_tangent(plan, runner.Watchers(None, None), primals[1:], tangents[1:])
+    def with_tangent(primals: Any, tangents: Any) -> Any:
+        (bare, gradient, _, inputs), moves = primals, tangents[3]
+        result, tangent = _with_tangent(
+            plan, runner.Watchers(None, None), primals[2:], tangents[2:]
+        )
+        if not (gradient and (own := moving_leaves(moves[:2]))):
+            second = zero_from_primal(gradient, symbolic_zeros=True)
+        elif solution.differentiator(plan):
+            second = solution.tangents(plan, bare.state, gradient, inputs, moves, positions)
+            second = _marked(second, bare.status, False, _WITHOUT_MINIMUM, own, "A failed solve")
+        else:
+            name = "The derivative of `result.fun`"
+            second = no_derivative.refused(gradient, own, name, plan.objective.unread)
+        return (result, same(*primals)[1]), (tangent, second)
 
     same.defjvp(with_tangent, symbolic_zeros=True)
-    return same(result, start, inputs)
-
-
-def _terms(chain: Chain, state: Any, moves: Inputs) -> list[tuple[vectors.Vector, vectors.Vector]]:
-    """Pairs of a gradient of the minimum and the tangent that it multiplies."""
-    problem, terms = chain.problem, []
-    if problem.tracked:
-        gradient = chain.sensitivity(state)[problem.penalties :]
-        terms.append((gradient, problem.pack_tracked(moves.operands)))
-    if moves.sides is not None and moving_leaves(moves.sides):
-        for gradient, side in zip(chain.bound_multipliers(state), moves.sides, strict=True):
-            side = [move if is_moving(move) else 0.0 for move in side]
-            terms.append((gradient, pack_side(problem.layout, side)))
-    return terms
+    return same(*given)
 
 
 def _without_sensitivities(plan: Plan, result: Result, inputs: Inputs) -> Result:

@@ -163,7 +163,9 @@ def minimize(
         result = derivative.solve(plan, start, inputs, watchers)
     else:
         result = runner.solve(plan, start, inputs, watchers)
-    return result._with(_x=reading.whole(result._x))
+    forces = None if sides is None else reading.whole(result._bound_multipliers)
+    unread = plan.objective.unread if checks.is_traced(result.fun) else ""
+    return result._with(_x=reading.whole(result._x), _bound_multipliers=forces, _unread=unread)
 
 
 def _of_variables(fun: Callable[..., Any], start: Start, has_gradient: bool) -> Callable[..., Any]:

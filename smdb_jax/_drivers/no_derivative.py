@@ -2,8 +2,8 @@
 
 JAX computes a tangent for everything downstream of a differentiated input, wanted or not, so a
 rule that raised at once would also stop `has_aux` and `stop_gradient`. The tangent is therefore
-a primitive that can be traced. What the user reads gets one that fails when it is run, lowered or
-transposed. What JAX merely carries along, as a leaf of a result, gets one that gives NaN.
+deferred. What the user reads gets one that fails when it is run, lowered or transposed. What JAX
+merely carries along, as a leaf of a result, gets one that gives NaN.
 """
 
 import functools
@@ -13,14 +13,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.custom_derivatives import zero_from_primal
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
+from smdb_jax._core.control import library, to_numpy
+from smdb_jax._drivers import deferred
+from smdb_jax._drivers.deferred import Linear
+from smdb_jax._problem.checks import is_concrete
 from smdb_jax._problem.replay import is_inexact, is_moving
 
 
-def forbid_derivative(tree: Any, causes: Any, name: str) -> Any:
+def forbid_derivative(tree: Any, causes: Any, name: str, reason: str = "") -> Any:
     """Return `tree`, which depends on whatever `causes` depend on, in an unknown way."""
     causes = [x for x in jax.tree.leaves(causes) if _is_traced_float(x)]
     if not causes:
@@ -28,7 +29,7 @@ def forbid_derivative(tree: Any, causes: Any, name: str) -> Any:
 
     def guard(leaf: Any) -> Any:
         is_float = isinstance(leaf, Array) and is_inexact(leaf)
-        return _guard(name, leaf, causes) if is_float else leaf
+        return _guard((name, reason), leaf, causes) if is_float else leaf
 
     return jax.tree.map(guard, tree)
 
@@ -37,32 +38,54 @@ def moving_leaves(tangents: Any) -> list[Array]:
     return list(filter(is_moving, jax.tree.leaves(tangents)))
 
 
-def nan_tangent(moves: list[Any], dtype: Any, name: str) -> Array:
-    """A tangent that is zero if all `moves` are, and otherwise NaN."""
-    parts = (jnp.sum(_nan.bind(move, name=name)).real.astype(dtype) for move in moves)
-    return sum(parts, jnp.zeros((), dtype))
+def nan_tangents(
+    like: list[Any], moves: list[Any], name: str, where: Any = np.True_
+) -> list[Array]:
+    """They are NaN `where` a condition holds, unless all `moves` are zero, and otherwise zero."""
+    transpose = functools.partial(_nans_or_refusal, (name, ""))
+    return deferred.apply(Linear(_nans, transpose), like, [where], moves)
 
 
-def where_unknown(condition: Array, moves: Any, dtype: Any, name: str) -> Array:
-    """A tangent that is zero unless `condition` holds, and then is a `nan_tangent`."""
-    if not (moving := moving_leaves(moves)):
-        return jnp.zeros((), dtype)
-    # Both modes must meet the condition before the NaN.
-    masked = [jnp.where(condition, move, 0) for move in moving]
-    return jnp.where(condition, nan_tangent(masked, dtype, name), 0)
+def of_higher_order() -> tuple[Linear, Linear]:
+    """See `Linear.derivatives`. Outside a trace, forward mode runs the first, wanted or not."""
+    refusal = functools.partial(_refusal, ("A derivative of a result", ""))
+
+    def nans(like: list[Array], _: Any, moves: list[Any], depth: int) -> list[Array]:
+        return (_nans if is_concrete(moves) else refusal)(like, [np.True_], moves, depth)
+
+    return _Unknown(nans, refusal), _Unknown(refusal, refusal)
 
 
-def unknown_tangent(leaf: Array, change: Array, name: str) -> Any:
-    """For a leaf that depends in an unknown way on the moves in `change`, a `nan_tangent`."""
-    if not is_inexact(leaf):
-        return zero_from_primal(leaf, symbolic_zeros=True)
-    return _nan.bind(jnp.ones_like(leaf) * change.astype(leaf.dtype), name=name)
+def refused(like: list[Array], moves: list[Any], name: str, reason: str) -> list[Array]:
+    """Tangents that fail when they are run, lowered or transposed."""
+    refusal = functools.partial(_refusal, (name, reason))
+    return deferred.apply(_Unknown(refusal, refusal), like, [], moves)
 
 
-def refuse(*_: Any, name: str) -> NoReturn:
+def masked(found: list[Any], moves: list[Any], is_known: Any, depth: int) -> list[Array]:
+    """What a linear map `found`, if that is known. Moves of zero give zero in any case."""
+    xp, lead = library(found[0]), found[0].shape[:depth]
+    is_moved = xp.zeros(lead, bool)
+    for move in moves:
+        is_moved |= xp.any(move != 0, tuple(range(depth, move.ndim)))
+    # Unused tangents are computed too, and must not set off a user's hunt for NaN.
+    mark = np.inf if jax.config.values["jax_debug_nans"] else np.nan
+
+    def own(leaf: Any) -> Array:
+        def spread(flags: Any) -> Any:
+            return xp.broadcast_to(flags, lead).reshape(lead + (1,) * (leaf.ndim - depth))
+
+        leaf = xp.where(spread(is_known), leaf, xp.full_like(leaf, mark))
+        return xp.where(spread(is_moved), leaf, xp.zeros_like(leaf))
+
+    return [*map(own, found)]
+
+
+def refuse(name: str, reason: str = "") -> NoReturn:
     raise TypeError(
-        f"{name} cannot be differentiated. There are first derivatives of `result.fun` and, if all "
-        "the kinks of the function can be read, of `result.x` and `result.aux`. In `x0` there is "
+        f"{name} cannot be differentiated{reason and ': '}{reason}. There are first derivatives "
+        "of `result.fun`. If all the kinks of the function can be read, there are also its second "
+        "ones, and first ones of `result.x`, `result.aux` and the multipliers. In `x0` there is "
         "one only once the solve has ended. To treat a part of a result as a constant, read it "
         "from jax.lax.stop_gradient(result)."
     )
@@ -73,52 +96,37 @@ def _is_traced_float(leaf: Any) -> bool:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _guard(name: str, leaf: Array, causes: list[Array]) -> Array:
+def _guard(words: tuple[str, str], leaf: Array, causes: list[Array]) -> Array:
     return leaf
 
 
 @functools.partial(_guard.defjvp, symbolic_zeros=True)
-def _guard_jvp(name: str, primals: Any, tangents: Any) -> tuple[Array, Any]:
-    leaf = _guard(name, *primals)  # for a derivative of higher order
+def _guard_jvp(words: tuple[str, str], primals: Any, tangents: Any) -> tuple[Array, Any]:
+    leaf = _guard(words, *primals)  # for a derivative of higher order
     if not (moves := moving_leaves(tangents[1])):
         return leaf, tangents[0]
-    change = sum(jnp.sum(move).real.astype(leaf.dtype) for move in moves)
-    return leaf, jnp.ones_like(leaf) * _unknown.bind(change, name=name)
+    return leaf, refused([leaf], moves, *words)[0]
 
 
-def _transpose_unknown(cotangent: Any, _: Any, *, name: str) -> list[None]:
-    return [None] if isinstance(cotangent, ad.Zero) else refuse(name=name)
+class _Unknown(Linear):
+    def transposed(self) -> Any:
+        """Its transpose refuses, and need not wait to be run."""
+        return self.transpose([], [], [], 0)
 
 
-def _nan_unless_zero(tangent: Array, *, name: str) -> Array:
-    # Unused tangents are computed too, and must not set off a user's hunt for NaN.
-    mark = np.inf if jax.config.values["jax_debug_nans"] else np.nan
-    return jnp.where(tangent == 0, tangent, jnp.full_like(tangent, mark))
+def _refusal(words: tuple[str, str], *_: Any) -> NoReturn:
+    refuse(*words)
 
 
-def _transpose_nan(cotangent: Any, _: Any, *, name: str) -> list[Any]:
-    if isinstance(cotangent, ad.Zero):
-        return [None]
-    is_used = jnp.any(cotangent != 0)
-    if not isinstance(is_used, jax.core.Tracer) and is_used:
-        refuse(name=name)
-    return [_nan.bind(cotangent, name=name)]
+def _nans(like: list[Array], fixed: list[Any], moves: list[Any], depth: int) -> list[Array]:
+    if not is_concrete((like, fixed, moves)):
+        return masked([*map(jnp.zeros_like, like)], moves, ~fixed[0], depth)
+    zeros = [np.zeros(own.shape, own.dtype) for own in like]
+    return jax.device_put(masked(zeros, to_numpy(moves), ~np.asarray(fixed[0]), depth))
 
 
-def _linear_primitive(name: str, value: Any, lowering: Any, transpose: Any) -> Primitive:
-    primitive = Primitive(name)
-    primitive.def_impl(value)
-    primitive.def_abstract_eval(lambda tangent, *, name: tangent)
-    ad.deflinear2(primitive, transpose)
-    batching.defvectorized(primitive)
-    mlir.register_lowering(primitive, lowering)
-    return primitive
-
-
-_unknown = _linear_primitive("smdb_jax_unknown_tangent", refuse, refuse, _transpose_unknown)
-_nan = _linear_primitive(
-    "smdb_jax_nan_tangent",
-    _nan_unless_zero,
-    mlir.lower_fun(_nan_unless_zero, multiple_results=False),
-    _transpose_nan,
-)
+def _nans_or_refusal(words: tuple[str, str], *given: Any) -> list[Array]:
+    _, (condition,), cotangents, _ = given
+    if is_concrete(given) and condition and any(map(np.any, to_numpy(cotangents))):
+        refuse(*words)
+    return _nans(*given)

@@ -45,6 +45,7 @@ class Plan(StaticProblem):
             chain = []
         if asked is not None and asked._fit(self) != Fit.UNABLE:
             chain = [asked, *chain[1:]] if chain and chain[0]._tag == asked._tag else [asked]
+        chain = [own._resumed() if own._tag in memories else own for own in chain]
         # A solver that "auto" would not trust with this problem has a fallback even if named.
         falls_back = not chain or fallback.START in memories
         falls_back = falls_back or chain[0]._fit(self) in (Fit.ABLE, Fit.TENTATIVE)

@@ -11,7 +11,7 @@ from smdb_jax._core.contract import Solver
 from smdb_jax._core.status import Status
 from smdb_jax._drivers import scipy_steps
 from smdb_jax._drivers.extras import load
-from smdb_jax._drivers.result import MESSAGES
+from smdb_jax._drivers.messages import MESSAGES
 from smdb_jax._problem import bounds as forms
 from smdb_jax._problem import box, checks
 from smdb_jax._problem import constraints as conditions

@@ -104,7 +104,10 @@ class _Solve:
         found |= dict.fromkeys(("nfev", "njev"), self._earlier[0] + int(own.nfev))
         if self._problem.constraints:
             multipliers = [np.array(block, float) for block in self._multipliers]
-            found |= {"maxcv": float(own.violation), "multipliers": multipliers}
+            found |= {
+                "maxcv": max(float(block.max(initial=0)) for block in own.violations),
+                "multipliers": multipliers,
+            }
         return found | {"method": self._plan.solvers[0]._name}
 
     def in_double_precision(self) -> "_Solve | None":

@@ -1,16 +1,19 @@
 """The compiled part of `minimize`: the budget, the history and the result, around a chain."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
+from smdb_jax._core import fallback, vectors
 from smdb_jax._core.chain import Chain, Outcome
 from smdb_jax._core.control import library, on_mesh, set_entry, vary
 from smdb_jax._core.setting import Setting
 from smdb_jax._core.state import ConstrainedState, MinimizeState
 from smdb_jax._core.status import Status, Step
+from smdb_jax._drivers import messages
 from smdb_jax._drivers.plan import Plan
 from smdb_jax._drivers.result import History, Result, Snapshot
 from smdb_jax._problem.box import Sides, make_setting
@@ -101,17 +104,33 @@ def snapshot(chain: Chain, state: Any) -> Snapshot:
 def summary(plan: Plan, run: Run, inputs: Inputs, may_polish: bool = True) -> Result:
     """The result without the state and the history, of which a copy would double the memory."""
     chain, xp = chain_of(plan, inputs), plan.xp
-    state = chain.polish(run.state) if may_polish and plan.polishes else run.state
-    own = chain.report(state)
+    state, is_rough = (
+        chain.polish(run.state) if may_polish and plan.polishes else (run.state, False)
+    )
+    own, inner, unpack = chain.report(state), chain.at(state), plan.layout.unpack
     reason = xp.where(
         run.progress.is_stopped, np.int32(Status.CALLBACK), np.int32(Status.MAX_EVALS)
     )
     status = xp.where(own.status == Status.RUNNING.value, reason, own.status)
-    fields: Any = own._replace(status=status)._asdict() | {"history": None, "state": None}
-    fields |= {"_x": plan.layout.unpack(fields.pop("x")), "_aux": fields.pop("aux")}
-    fields |= {"multipliers": chain.multipliers(state)}
     success, zero = status == Status.CONVERGED.value, xp.zeros_like(own.stationarity)
-    return Result(**fields, success=success, method=plan.solvers[0]._name, _doubt=zero)
+    violations = (block.max(initial=0) for block in own.violations)
+    deciding = fallback.deciding(state.solver)
+    codes = (np.int32(messages.code_of(solver._name)) for solver in plan.solvers)
+    forces = inputs.sides and unpack(vectors.each(xp.add, *inner.bound_multipliers(state)))
+    return Result(
+        *(unpack(own.x), own.fun, success, status, own.nit, own.nfev, own.stationarity, own.aux),
+        history=None,
+        state=None,
+        method=plan.solvers[0]._name,
+        violation=functools.reduce(xp.maximum, violations, zero),
+        multipliers=chain.multipliers(state),
+        violations=list(own.violations),
+        gap=xp.where(success, zero + inner.gap(state), np.inf),
+        _bound_multipliers=forces,
+        _doubt=zero,
+        _finisher=sum(xp.where(deciding == place, code, 0) for place, code in enumerate(codes)),
+        _is_rough=success & (is_rough | inner.is_rough(state)),
+    )
 
 
 def completed(result: Result, run: Run) -> Result:

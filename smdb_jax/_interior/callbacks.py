@@ -9,6 +9,7 @@ import dataclasses
 import functools
 import itertools
 import threading
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -33,12 +34,26 @@ _solves: dict[int, list[Program]] = {}  # several, where the members of a batch 
 _conclusions: dict[int, Any] = {}
 
 
-def stepper(evaluator: Evaluator, setting: Setting, limit: cost.Limit) -> Stepper:
-    model, constant = evaluator.model, evaluator.constant()
-    traced = Program(model, setting, None, None)
-    # It is given all that the host keeps, so that XLA cannot take two solves for one.
-    solve = on_host(_begin, _TICKET, constant, setting)
-    propose = functools.partial(_propose, model, limit)
+class Host:
+    """It has the matrices of one solve."""
+
+    def __init__(self, model: Model, setting: Setting, constant: Any, limit: cost.Limit) -> None:
+        self._model, self._limit = model, limit
+        # It is given all that the host keeps, so that XLA cannot take two solves for one.
+        self._given = (on_host(_begin, _TICKET, constant, setting), setting, constant)
+
+    def ask(self, function: Callable[..., Any], like: Any, *arguments: Any) -> Any:
+        own = functools.partial(function, self._model, self._limit)
+        return on_host(own, like, *self._given, *arguments)
+
+    def call(self, function: Callable[..., Any], like: Any, around: Any, *arguments: Any) -> Any:
+        """`function(program, around, *arguments)`, or zeros if the pattern is too dense."""
+        zeros = jax.tree.map(lambda own: np.zeros(own.shape, own.dtype), like)
+        return self.ask(functools.partial(_call, function, zeros), like, around, *arguments)
+
+
+def stepper(evaluator: Evaluator, traced: Program, host: Host) -> Stepper:
+    model = evaluator.model
 
     def step(state: SolverState) -> Evaluation:
         start = evaluator.extended(state.trial)
@@ -47,8 +62,7 @@ def stepper(evaluator: Evaluator, setting: Setting, limit: cost.Limit) -> Steppe
                 lambda: machine.located(traced, state, lambda: start).arguments(traced)
             )
         )
-        given = (solve, setting, constant, state, start, around)
-        ticket, rounded = on_host(propose, (_TICKET, start), *given)
+        ticket, rounded = host.ask(_propose, (_TICKET, start), state, start, around)
         seen = evaluator.look(rounded)
         rows = dataclasses.replace(seen.aux, aux=None) if model.kind.constraint_rows else None
         like = _unchanged(state)
@@ -78,8 +92,7 @@ def _propose(model: Model, limit: cost.Limit, solve: Any, setting: Setting, *giv
         with machine.on_host(program):
             outcome = conclude(seen)
         if outcome.fields["status"] == Status.RUNNING.value:
-            with _lock:
-                _solves.setdefault(int(solve), []).append(program)
+            _put_back(int(solve), program)
         return outcome
 
     _conclusions[ticket] = finish
@@ -88,6 +101,23 @@ def _propose(model: Model, limit: cost.Limit, solve: Any, setting: Setting, *giv
 
 def _conclude(ticket: Any, seen: Seen) -> machine.Outcome:
     return _conclusions.pop(int(ticket))(seen)
+
+
+def _call(
+    function: Callable[..., Any], zeros: Any, model: Model, limit: cost.Limit, *given: Any
+) -> Any:
+    solve, setting, constant, around, *arguments = given
+    if not (program := _program(int(solve), model, limit, setting, constant, around)):
+        return zeros
+    with machine.on_host(program):
+        found = function(program, around, *arguments)
+    _put_back(int(solve), program)
+    return found
+
+
+def _put_back(solve: int, program: Program) -> None:
+    with _lock:
+        _solves.setdefault(solve, []).append(program)
 
 
 def _program(

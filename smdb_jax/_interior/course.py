@@ -10,18 +10,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from smdb_jax._core.control import choose
 from smdb_jax._core.state import SolverState
 from smdb_jax._core.status import Status, set_if
+from smdb_jax._interior import warm
 from smdb_jax._interior.iterate import Carried, Search
 from smdb_jax._interior.optimality import Optimality
 from smdb_jax._interior.position import largest
 from smdb_jax._interior.verdict import Ending, Standing
 
-_MOST_FINISHES = 7  # steps after the gap has closed; each gains two or three digits
+# Steps after the gap has closed, by whether the problem is quadratic. If so, each gains two or
+# three digits, and otherwise every second one does.
+_MOST_FINISHES = {True: 7, False: 13}
 _PROGRESS = 0.9  # of the least error
 _IDLE_NEAR = 4  # steps without it
-_IDLE = {True: 30, False: 100}  # likewise, by whether the problem is quadratic
+_IDLE = {True: 30, False: 100}  # likewise
 _MOST_REJECTIONS, _MOST_BLOCKED = 40, 12  # in a row
 _STIFFER, _STIFFEST = 0.1, {True: 1e-10, False: 1e-4}  # factors on the proximal term
 _MOST_RESTARTS, _MOST_FAILURES = 12, 2
@@ -80,6 +82,7 @@ def steered(
 
     is_wary = (own.is_over & ~own.is_loose.any() & ~own.is_dropped) | rows.is_given_up
     is_again = own.is_over | rows.is_restored | rows.is_least | rows.is_given_up
+    is_again |= warm.has_failed(search)
     is_first = (course.steps + course.restarts == 0) | ~xp.isfinite(course.first_value)
     stays_dropped = is_restoring & ~rows.is_restored & ~(rows.is_given_up & end.is_feasible)
     course = course._replace(
@@ -109,18 +112,13 @@ def steered(
     status = set_if(status, is_infeasible, Status.INFEASIBLE)
     status = set_if(status, own.is_falling & end.is_feasible, Status.UNBOUNDED)
     status = set_if(status, own.is_converged, Status.CONVERGED)
-    # A solve that is opened again must earn its bound anew.
-    fresh = search._replace(
-        finishes=0 * search.finishes,
-        idle_steps=0 * search.idle_steps,
-        lower_bound=xp.full((), -np.inf),
-    )
-    search = choose(own.is_converged, fresh, search)
+    finishes = xp.where(end.is_done, 0, xp.maximum(search.finishes, 1))
+    search = search._replace(finishes=xp.where(own.is_converged, finishes, search.finishes))
     is_spoilt = signs.is_far | ~is_sound | (own.is_dropped & kind.is_quadratic)
     return (
         carried._replace(search=search, course=course),
         status,
-        is_wary | (own.is_over & is_spoilt),
+        is_wary | (own.is_over & is_spoilt) | warm.has_failed(search),
     )
 
 
@@ -132,15 +130,16 @@ def _recorded(
     has_progressed = measured.error < _PROGRESS * search.least_error
     has_progressed |= end.best_value < best - now.loose
     softness = search.softness * xp.where(end.is_soft, _STIFFER, 1)
+    is_bounded = now.is_near & measured.is_bounded
     return search._replace(
         shift=xp.where(shift > 0, shift, search.shift),
         least_error=xp.where(has_progressed & is_sound, measured.error, search.least_error),
         idle_steps=xp.where(has_progressed, 0, search.idle_steps + 1),
         blocked_steps=xp.where(end.is_blocked, search.blocked_steps + 1, 0),
         softness=xp.maximum(softness, _STIFFEST[kind.is_quadratic]),
-        finishes=search.finishes + (now.is_closed | (search.finishes > 0)),
-        lower_bound=xp.where(now.is_near, measured.value - measured.error, search.lower_bound),
-        allowed=xp.where(now.is_near, now.allowed, search.allowed),
+        finishes=search.finishes + (now.is_closed | now.is_last | (search.finishes > 0)),
+        lower_bound=xp.where(is_bounded, measured.lower_bound, search.lower_bound),
+        allowed=xp.where(is_bounded, now.allowed, search.allowed),
     )
 
 
@@ -154,7 +153,8 @@ def _signs(
     is_apart &= ~course.is_restoring & (course.steps > 0)
     is_stuck = ~is_sound | is_far | is_apart | (search.rejections >= _MOST_REJECTIONS)
     is_stuck |= search.idle_steps >= xp.where(was_near, _IDLE_NEAR, _IDLE[kind.is_quadratic])
-    is_stuck |= (search.blocked_steps >= _MOST_BLOCKED) | (search.finishes >= _MOST_FINISHES)
+    is_stuck |= search.blocked_steps >= _MOST_BLOCKED
+    is_stuck |= search.finishes >= _MOST_FINISHES[kind.is_quadratic]
     is_solved = was_near & (is_stuck | xp.where(course.is_restoring, now.is_closed, end.is_done))
     return _Signs(was_near, is_far, is_apart, is_stuck, is_solved)
 

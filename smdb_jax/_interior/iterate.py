@@ -1,5 +1,6 @@
 """What the method carries from step to step, in float64 whatever the user's precision."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -47,7 +48,7 @@ class Scales(NamedTuple):
 class Search(NamedTuple):
     """What the steps since the latest start have learnt."""
 
-    barrier: Array  # mu
+    barrier: Array  # mu; zero during the steps of a warm start
     shift: Array  # the latest that made Newton's matrix positive definite
     damping: Array
     rejections: Array  # of trial points from this iterate
@@ -56,8 +57,9 @@ class Search(NamedTuple):
     least_error: Array
     idle_steps: Array  # since the error or f last fell
     blocked_steps: Array  # in a row, that hardly lowered the infeasibility
-    finishes: Array  # steps since the gap closed
-    lower_bound: Array  # on f; -inf until the optimality conditions have nearly held
+    finishes: Array  # steps since the gap closed; after a success, 0 if its point is polished
+    # On f; -inf until the optimality conditions have nearly held. After a success, see `duality`.
+    lower_bound: Array
     allowed: Array  # between f and that bound
     softness: Array  # a factor on the proximal term of the rows
 
@@ -118,6 +120,15 @@ def allocate(kind: ProblemClass, has_box: bool, like: Array) -> Memory:
     xp, size = library(like), sum(leaf.size for leaf in jax.tree.leaves(blank(kind, has_box)))
     solution = xp.zeros(kind.unknowns + kind.rows + has_box * kind.variables, like.dtype)
     return Memory(precision.stored_zeros(size, like), solution)
+
+
+def read(memory: Memory, kind: ProblemClass, has_box: bool, function: Callable[..., Any]) -> Any:
+    """`function` of what the memory carries. Its results must not be in float64, unless that is."""
+
+    def run() -> Any:
+        return function(unpacked(memory.numbers, blank(kind, has_box)))
+
+    return run() if library(memory.numbers) is np else precision.in_float64(run)
 
 
 def packed(carried: Carried, dtype: np.dtype) -> Array:

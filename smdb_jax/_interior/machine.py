@@ -14,11 +14,11 @@ from jax import Array
 
 from smdb_jax._core import precision
 from smdb_jax._core.contract import Evaluation
-from smdb_jax._core.control import choose, when
+from smdb_jax._core.control import choose, either, when
 from smdb_jax._core.state import SolverState
-from smdb_jax._core.status import Step
+from smdb_jax._core.status import Status, Step
+from smdb_jax._interior import duality, line_search, mehrotra, polish, start, verdict, warm
 from smdb_jax._interior import iterate as carrying
-from smdb_jax._interior import line_search, mehrotra, polish, start, verdict
 from smdb_jax._interior.course import steered
 from smdb_jax._interior.evaluator import Evaluator, Seen
 from smdb_jax._interior.iterate import Carried, Memory
@@ -59,10 +59,15 @@ def step(evaluator: Evaluator, program: Program, state: SolverState) -> Evaluati
         rounded, conclude = proposed(program, state, origin, around)
         return conclude(seen := evaluator.look(rounded)), seen._replace(lifted=None)
 
-    if program.xp is np:
-        with on_host(program):
-            return Outcome.evaluation(*whole())
-    return Outcome.evaluation(*precision.in_float64(whole))
+    return Outcome.evaluation(*computed(program, whole))
+
+
+def computed(program: Program, function: Callable[[], Any]) -> Any:
+    """`function()`, in NumPy or in XLA's float64."""
+    if program.xp is not np:
+        return precision.in_float64(function)
+    with on_host(program):
+        return function()
 
 
 @contextlib.contextmanager
@@ -93,25 +98,26 @@ def proposed(
     (carried, _, weight), course = origin, origin.carried.course
     point, is_first = carried.iterate.point, course.steps == 0
     local = program.local(point, around, weight, course.widening)
-    is_starting = course.steps < (1 if kind.is_quadratic else 2)
-    rounding = program.setting.coarsest_epsilon
-    carried = when(is_starting, lambda own: start.started(local, own, rounding), carried)
-    at = Position(local, carried.iterate, local.values)
+    rounding, may_be_warm = program.setting.coarsest_epsilon, program.may_be_warm
+    is_starting = is_first | ((course.steps == 1) & (not kind.is_quadratic) & ~warm.is_on(carried))
+    carried = when(is_starting, lambda c: start.started(local, c, rounding, may_be_warm), carried)
+    is_warm: Any = may_be_warm and warm.is_on(carried)
+    offsets: Any = np.zeros(0)
+    values = local.values
+    if may_be_warm:
+        plain = (carried, xp.zeros(kind.rows))
+        carried, offsets = when(is_warm, lambda own: warm.projected(local, rounding, *own), plain)
+        values = values._replace(rows=values.rows - offsets)
+    at = Position(local, carried.iterate, values)
     measured = Optimality(at, carried, program.setting)
-    standing = verdict.standing(measured, state, program.setting)
+    standing = verdict.standing(measured, state, program.setting, ~offsets.any())
+    trial = either(
+        is_warm,
+        lambda: warm.propose(measured, offsets, standing.is_near),
+        lambda: _with_barrier(measured, standing),
+    )
 
-    if kind.is_quadratic:
-        way, after, length = mehrotra.step(measured)
-
-        is_due = is_first & ~measured.is_convex
-        if xp is not np or is_due:
-            nudge = start.nudge(point, carried.scales.columns, course.cautions, xp)
-            after = after._replace(point=after.point + is_due * nudge)
-        trial = line_search.Trial(way, after, length, carried.search)
-    else:
-        trial = line_search.propose(measured, *standing.for_search)
-
-    polished, after = polish.polished(at, trial.way), trial.iterate
+    polished, after = polish.polished(at, trial.way, rounding), trial.iterate
     is_felt = local.magnitudes.sum(1) + abs(local.values.gradient) != 0
     if local.curvature is not None:
         is_felt |= abs(local.curvature).sum(1) != 0
@@ -124,6 +130,18 @@ def proposed(
     proposal = _Proposal(carried._replace(course=course), measured, standing, trial, polished)
     offset = target - rounded
     return rounded, functools.partial(_concluded, program, state, proposal, rounded, offset)
+
+
+def _with_barrier(measured: Optimality, standing: verdict.Standing) -> line_search.Trial:
+    xp, course, point = measured.xp, measured.course, measured.at.iterate.point
+    if not measured.at.local.kind.is_quadratic:
+        return line_search.propose(measured, *standing.for_search)
+    way, after, length = mehrotra.step(measured)
+    is_due = (course.steps == 0) & ~measured.is_convex
+    if xp is not np or is_due:
+        nudge = start.nudge(point, measured.scales.columns, course.cautions, xp)
+        after = after._replace(point=after.point + is_due * nudge)
+    return line_search.Trial(way, after, length, measured.search)
 
 
 class _Proposal(NamedTuple):
@@ -142,7 +160,11 @@ def _concluded(
     point, is_first, is_taken = at.iterate.point, course.steps == 0, xp.ones((), bool)
     if not kind.is_quadratic:
         values = program.values(seen, offset, at.local, xp.where(course.is_restoring, 0.0, 1.0))
-        judged = line_search.judge(measured, trial, values)
+        judged = either(
+            program.may_be_warm and warm.is_on(carried),
+            lambda: warm.judge(measured, trial, seen.value),
+            lambda: line_search.judge(measured, trial, values),
+        )
         placed = at.iterate._replace(point=start.inside(at, carried.scales, course.cautions))
         waiting = (choose(is_first, placed, at.iterate), carried.search, is_taken)
         after, search, is_taken = choose(is_first | standing.is_last, waiting, judged)
@@ -153,6 +175,10 @@ def _concluded(
     after = choose(is_sound | is_first, after, carried.iterate)
     carried = Carried(after, carried.scales, search, course)
     carried, status, is_back = steered(measured, standing, ending, carried, is_sound, state)
+    is_converged = status == Status.CONVERGED.value
+    carried = carried._replace(
+        search=duality.proved(measured, program, is_converged, carried.search)
+    )
 
     here, dtype = program.model.blocks(rounded), program.dtype
     plain = xp.concatenate([point, at.duals[0][: kind.kink_rows], at.sides.multipliers])
@@ -160,6 +186,13 @@ def _concluded(
     solution = xp.where(standing.is_last, solution, plain).astype(dtype)
     is_kept = ~xp.isfinite(solution.sum()) | ((search.finishes > 0) & ~standing.is_last)
     is_kept |= (search.lower_bound > -np.inf) & ~standing.is_near
+    if kind.constraint_rows:  # the sides are widened once they are seen to conflict
+        is_first_seen = (carried.course.widening > 0) & (course.widening == 0)
+        conflict = xp.concatenate(
+            [plain[: kind.unknowns + kind.kink_rows], duality.conflict(measured)]
+        )
+        solution = xp.where(is_first_seen, conflict.astype(dtype), solution)
+        is_kept = (is_kept | (course.widening > 0)) & ~is_first_seen
     is_serious = is_taken & ~is_first
     fields = {
         "trial": choose(is_back & ~ending.is_best, state.best, here),

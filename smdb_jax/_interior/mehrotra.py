@@ -10,10 +10,12 @@ from smdb_jax._interior.optimality import Optimality
 _SHORT = 0.2
 
 
-def step(measured: Optimality) -> tuple[Direction, Iterate, Array]:
+def step(
+    measured: Optimality, predicted: Direction | None = None
+) -> tuple[Direction, Iterate, Array]:
     """Return the direction, the next iterate, and the length of the primal step."""
     at, system, xp = measured.at, measured.system, measured.xp
-    predicted = system.toward(xp.zeros(()), is_rough=True)
+    predicted = predicted or system.toward(xp.zeros(()), is_rough=True)
     lengths = newton.longest(at, predicted, 1.0)
     pairs = zip(at.pairs, predicted.changes, strict=True)
     left = sum(own.gap_after(change, *lengths) for own, change in pairs)

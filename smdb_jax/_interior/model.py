@@ -115,13 +115,20 @@ class Model:
         outputs = [reports[node].output for node in self.kind.explicit]
         return self._joined([x, *thresholds, *outputs])
 
-    def lagrangian(self, operands: list[Any], point: Array, multipliers: Array) -> Array:
-        """Its gradient in the operands is that of the minimum."""
-        objective, rows, _, sides = self._run(operands, point, None)
+    def lagrangian(
+        self,
+        operands: list[Any],
+        point: Array,
+        outputs: Array | None,
+        multipliers: Array,
+        is_upper: Array,
+    ) -> Array:
+        """Its gradient in the operands is that of the minimum. `is_upper` picks a row's side."""
+        objective, rows, _, sides = self._run(operands, point, outputs)
         lower, upper = self._sides(sides)
-        own = multipliers[self.kind.kink_rows :]
-        side = jnp.where(own > 0, upper, jnp.where(own < 0, lower, 0))
-        return objective + jnp.sum(multipliers * rows) - jnp.sum(own * side)
+        side = jnp.where(is_upper, upper, lower)
+        own = multipliers[self.kind.kink_rows :] * jnp.where(jnp.isinf(side), 0, side)
+        return objective + jnp.sum(multipliers * rows) - jnp.sum(own)
 
     def blocks(self, point: Array) -> tuple[Array]:
         """x, as the chain holds it."""

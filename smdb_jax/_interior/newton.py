@@ -67,14 +67,19 @@ class System:
         gradient, misses = at.gradient, self.residuals
         if kept is not None:
             gradient, misses = (1 - kept) * gradient, (1 - kept) * misses
-        return self._solve(gradient, offsets, misses, sources, is_rough)
+        return self.solve(gradient, offsets, misses, at.duals[2], sources, is_rough)
 
-    def _solve(
-        self, gradient: Array, offsets: Array, misses: Array, sources: list[Any], is_rough: bool
+    def solve(
+        self,
+        gradient: Array,
+        offsets: Array,
+        misses: Array,
+        lacks: list[Any],
+        sources: list[Any],
+        is_rough: bool = False,
     ) -> Direction:
         """Remove residuals in the gradient, the rows, the sides, the weights and the products."""
         at, local, xp = self.at, self.local, self.at.xp
-        lacks = at.duals[2]
         has_sides, parts = len(at.pairs) > len(at.kinks), []
         for kinks, lack, source in zip(at.kinks, lacks, sources, strict=False):
             change = kinks.foresee(offsets[kinks.block.rows], lack, source)

@@ -14,7 +14,6 @@ from smdb_jax._problem.rows import tolerated_share
 _DAMPING = 1e-12  # a flat direction moves by the rounding of its slope over this
 _SOFTNESS = 1e-9  # of a row's terms: what a step leaves of its residual, as its multiplier doubles
 _YIELDING = 1e-4  # more, of its residual, for a multiplier that would cost all of f
-_LEAST_PULL = 1e-4  # of the largest, so that an unknown that nothing pulls is damped too
 _BALANCED = 1e-9  # of its terms, a gradient that counts as zero
 # Of the terms that a row has at the typical sizes of x, those that count where x is near zero.
 _LEAST_TERMS = 1e-3
@@ -31,6 +30,7 @@ class Optimality:
         (_, self.scales, self.search, self.course), point = carried, at.iterate.point
         self.columns = at.xp.maximum(self.scales.columns, abs(point))
         self.terms = at.terms(self.columns)
+        self._stiffness, self._metric, self._work = at.stiffnesses(self.columns, self.scales.energy)
         self.elasticity = self.course.is_restoring * self._is_row * self.scales.rows**2
         self.system = System(at, self._regularization(), self.search.shift)
 
@@ -69,6 +69,11 @@ class Optimality:
         """By how much f may lie above its least value."""
         return self.at.gap + self.imbalance
 
+    @property
+    def lower_bound(self) -> Array:
+        """On f, if `is_bounded`. The duals that cancel the gradient have a gap of their own."""
+        return self.value - self.error - self.xp.sqrt(self.at.gap * self.decrement)
+
     @functools.cached_property
     def is_convex(self) -> Array:
         """Whether Newton's matrix needed no more shift than rounding explains."""
@@ -83,7 +88,7 @@ class Optimality:
         if not at.local.kind.is_quadratic:  # its barrier falls only on the central path
             has_room |= self.decrement <= 2 * at.gap
         share = max(_BALANCED, self.rounding / (1 + at.local.kind.rows) ** 0.5)
-        is_balanced = (abs(at.gradient) <= share * (at.pulls + self._least_pulls)).all()
+        is_balanced = (abs(at.gradient) <= share * self._stiffness * self.columns).all()
         return (has_room | is_balanced) & self.is_convex
 
     @property
@@ -156,24 +161,12 @@ class Optimality:
         kind = self.at.local.kind
         return self.xp.arange(len(self.at.sides.z)) < kind.rows - kind.kink_rows
 
-    @functools.cached_property
-    def _work(self) -> Array:
-        least = _LEAST_PULL**4 * self.scales.energy
-        return self.xp.maximum(largest(self.at.pulls * self.columns), least)
-
-    @functools.cached_property
-    def _least_pulls(self) -> Array:
-        return _LEAST_PULL * self._work / self.columns
-
     def _regularization(self) -> Regularization:
         at, xp, columns = self.at, self.xp, self.columns
-        stiffness, work = (at.pulls + self._least_pulls) / columns, self._work
+        stiffness, work = self._stiffness, self._work
         # Without f, the barrier alone would push x away from a side for ever.
         share = xp.where(self.course.is_restoring, at.gap / (at.gap + self.value), 0)
         damping = max(_DAMPING, self.rounding) + self.search.damping + xp.nan_to_num(share)
-        metric = stiffness
-        if at.local.curvature is not None:
-            metric = metric + abs(at.local.curvature) @ columns / columns
         terms = at.local.sided(self.terms, columns)
         terms = xp.where(terms > 0, terms, self.scales.rows)
         softness = max(_SOFTNESS, self.rounding) * self.search.softness * terms**2 / work
@@ -186,4 +179,4 @@ class Optimality:
                 / self.scales.energy
             )
         softness = xp.where(self._is_row | at.sides.is_equal, softness, 0)
-        return Regularization(damping * stiffness, metric, softness, self.elasticity)
+        return Regularization(damping * stiffness, self._metric, softness, self.elasticity)

@@ -12,6 +12,7 @@ the piece that is active, which lies above it.
 """
 
 import abc
+import copy
 import functools
 from typing import Any, NamedTuple
 
@@ -77,6 +78,32 @@ class Pairs:
         if predicted is not None:
             target = target - predicted.slacks * predicted.duals
         return self.live(target / self.slacks - self.duals, 0)
+
+    def shares(self, change: Change) -> Array:
+        """Of each slack, that a step takes."""
+        return self.live(-change.slacks / self.slacks, 0)
+
+    def miss(self, units: Array) -> Array:
+        """How far the pairs are from complementary ones, as a work. A slack has those `units`."""
+        slacks = self.times(1 / units, self.slacks)
+        nearest = self._parted(slacks - self.times(units, self.duals), 0)[0]
+        return (self.live(slacks - nearest, 0) ** 2).sum()
+
+    def times(self, factors: Array, entries: Array) -> Array:
+        """With a factor for each kink or side."""
+        return factors * entries
+
+    def _nearest(self, units: Array, product: Array) -> tuple[Array, Array]:
+        """Slacks and duals with the same difference, and this product."""
+        difference = self.times(1 / units, self.slacks) - self.times(units, self.duals)
+        slacks, duals = self._parted(difference, product)
+        return self.times(units, slacks), self.times(1 / units, duals)
+
+    def _parted(self, difference: Array, product: Any) -> tuple[Array, Array]:
+        where, large = self.xp.where, abs(difference) / 2
+        large = large + self.xp.sqrt(large**2 + product)
+        small = product / where(large > 0, large, 1)
+        return where(difference > 0, large, small), where(difference > 0, small, large)
 
     def rates(self, change: Change) -> tuple[Array, Array]:
         """The inverses of the step lengths at which a slack, and a dual, first reaches zero."""
@@ -144,6 +171,34 @@ class Kinks(Pairs, abc.ABC):
 
     @abc.abstractmethod
     def margins_after(self, change: Change, length: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def _from_slacks(self, slacks: Array) -> tuple[Array, Array]:
+        """The rows and the margins that have them."""
+
+    def projected(self, units: Array, product: Array) -> "Kinks":
+        """On a central path, with other rows."""
+        slacks, duals = self._nearest(units, product)
+        (z, margins), where = self._from_slacks(slacks), self.xp.where
+        z, margins = where(self.spread(self.is_held), self.z, z), where(self.is_held, 0, margins)
+        found = type(self)(self.block, z, margins, self.is_held, self._all_groups)
+        found.duals = self.live(duals, 0)
+        return found
+
+    def weighted(self, weight: Array) -> Array:
+        """The duals, scaled to this weight."""
+        return self.times(weight / self.xp.where(self.is_held, 1, self.weight), self.duals)
+
+    def mean(self, entries: Array) -> Array:
+        return self.total(entries) / self.xp.maximum(self.total(self.xp.ones_like(entries)), 1)
+
+    def with_springs(self, is_active: Array, terms: Array, work: Array, softness: float) -> "Kinks":
+        """Active pairs yield this share of a row's `terms` to that work. The others are free."""
+        found, sizes = copy.copy(self), self.mean(terms)
+        found.slacks = self.xp.ones_like(self.slacks)
+        stiffness = self.xp.where(is_active, 1 / softness, softness**2)
+        found.duals = self.live(self.times(work / sizes**2, stiffness), 0)
+        return found
 
     def root(self, slopes: Array) -> Array:
         """B, with B B' the part of Newton's matrix that these dense rows make."""

@@ -8,6 +8,7 @@ from jax import Array
 from smdb_jax._interior.newton import Direction
 from smdb_jax._interior.position import Position
 from smdb_jax._interior.problem_class import ProblemClass
+from smdb_jax._program import zeros
 
 _CLEAR = 0.4  # the share of a slack that such a step takes is near 0 or 1, and this far from a half
 
@@ -19,20 +20,24 @@ class Polished(NamedTuple):
 
 
 def has_exact_entries(kind: ProblemClass, has_box: bool) -> bool:
-    return has_box or any(own.makes_zeros for own in kind.kinks.values())
+    return has_box or any(own.holds_entries for own in kind.kinks.values())
 
 
-def polished(at: Position, way: Direction) -> Polished:
+def polished(at: Position, way: Direction, rounding: float) -> Polished:
     local, xp, kind = at.local, at.xp, at.local.kind
     point, is_clear = at.iterate.point + way.point, xp.ones((), bool)
     for own, change in zip(at.kinks, way.changes, strict=False):
         sites = own.block.sites
-        if any(site.makes_zeros for site in sites):
-            counts = np.repeat([site.makes_zeros for site in sites], [site.rows for site in sites])
+        if any(site.holds_entries for site in sites):
+            counts = np.repeat(
+                [site.holds_entries for site in sites], [site.rows for site in sites]
+            )
             closing = xp.where(counts, own.closing(change), 0)
             is_closed = local.placed(xp.zeros(kind.rows), own.block, closing > 0.5)
-            is_zero = local.magnitudes @ is_closed > 0
-            point, is_clear = xp.where(is_zero, 0, point), is_clear & _is_clear(closing)
+            rows = xp.stack([local.values.rows, xp.ones_like(point) @ local.slopes]) * is_closed
+            moments, squares = (local.slopes @ row for row in rows)
+            roots = zeros.at_roots(at.iterate.point, moments, squares, rounding)
+            point, is_clear = xp.where(squares > 0, roots, point), is_clear & _is_clear(closing)
 
     multipliers = (at.duals[0] + way.multipliers)[: kind.kink_rows]
     if len(at.pairs) > len(at.kinks):

@@ -89,6 +89,9 @@ class Hinges(Kinks):
     def margins_after(self, change: Change, length: Array) -> Array:
         return self.xp.minimum(*(self.slacks + length * change.slacks))
 
+    def _from_slacks(self, slacks: Array) -> tuple[Array, Array]:
+        return (slacks[1] - slacks[0]) / self.width, self.xp.minimum(*slacks)
+
     def closing(self, change: Change) -> Array:
         return -(change.slacks[0] + change.slacks[1]) / (self.slacks[0] + self.slacks[1])
 
@@ -165,6 +168,12 @@ class Maxima(Kinks):
 
     def margins_after(self, change: Change, length: Array) -> Array:
         return (self.slacks + length * change.slacks).min(1)
+
+    def times(self, factors: Array, entries: Array) -> Array:
+        return factors[:, None] * entries
+
+    def _from_slacks(self, slacks: Array) -> tuple[Array, Array]:
+        return ((self.tight + self.margins)[:, None] - slacks).ravel(), slacks.min(1)
 
     def _grouped(self, entries: Array) -> Array:
         return entries.reshape(*entries.shape[:-1], -1, self.cone.length)

@@ -16,6 +16,8 @@ from smdb_jax._interior.problem_class import Block, ProblemClass
 from smdb_jax._interior.sides import Sides
 from smdb_jax._linalg.scatter import scatter
 
+_LEAST_PULL = 1e-4  # of the largest, so that an unknown that nothing pulls is damped too
+
 
 @dataclasses.dataclass(frozen=True)
 class Local:
@@ -116,6 +118,10 @@ class Position:
             lacks.insert(0, self.xp.where(own.is_held, 0, weight - own.weight))
         return rows, forces, lacks
 
+    def weights(self, block: Block) -> Array:
+        """Of its outputs, in the Lagrangian."""
+        return self.local.coupling.costs[block.outputs] + self.local.lowered(self.duals[0], block)
+
     @functools.cached_property
     def gradient(self) -> Array:
         """Of the Lagrangian."""
@@ -128,6 +134,17 @@ class Position:
         return (
             abs(local.values.gradient) + local.magnitudes @ abs(self.duals[0]) + abs(self.duals[1])
         )
+
+    def stiffnesses(self, sizes: Array, energy: Array) -> tuple[Array, Array, Array]:
+        """Natural curvatures for unknowns of these sizes: without f's own, and with it.
+
+        Also return the most work that the pulls on one unknown do over its size.
+        """
+        work = self.xp.maximum(largest(self.pulls * sizes), _LEAST_PULL**4 * energy)
+        found = (self.pulls + _LEAST_PULL * work / sizes) / sizes
+        if self.local.curvature is None:
+            return found, found, work
+        return found, found + abs(self.local.curvature) @ sizes / sizes, work
 
     def terms(self, sizes: Array) -> Array:
         """The size of the terms of each row, for unknowns of these sizes."""

@@ -36,7 +36,7 @@ class Kinks(NamedTuple):
     depth: int  # 1 more than that of the deepest kinks in its input
     is_explicit: bool
     is_nested: bool  # its outputs enter other rows
-    makes_zeros: bool
+    holds_entries: bool  # of x, each at a given value such as zero
 
     @property
     def rows(self) -> int:
@@ -200,7 +200,7 @@ class _Dependence:
 
     def kinks(self) -> dict[Node, Kinks]:
         self.explicit |= {node for node, parents in self.parents.items() if len(parents) > 1}
-        sparse = zeros.sparse_sites(self.reading)
+        sparse = zeros.entry_sites(self.reading)
         found: dict[Node, Kinks] = {}
         for node, site in self.reading.sites.items():
             children = [found[own] for own in self._children(node)]

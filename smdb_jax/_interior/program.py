@@ -12,7 +12,8 @@ from smdb_jax._core.setting import Setting
 from smdb_jax._interior import cost, factor
 from smdb_jax._interior.evaluator import Seen
 from smdb_jax._interior.model import Derivatives, Model, Values
-from smdb_jax._interior.position import Local
+from smdb_jax._interior.position import Local, Position
+from smdb_jax._linalg import cholesky
 
 
 class DenseAlgebra:
@@ -23,6 +24,11 @@ class DenseAlgebra:
     def __init__(self, model: Model) -> None:
         cost.check_room(model.kind)
         self.blas_cost = cost.of_matrix(model.kind)
+
+    @staticmethod
+    def is_convex(at: Position, floor: Array) -> Array:
+        """Whether the curvature plus this diagonal is positive definite."""
+        return at.xp.isfinite(cholesky.lower(at.local.curvature + at.xp.diag(floor))).all()
 
     def matrices(self, found: Derivatives) -> Derivatives:
         found = wide(found)
@@ -35,16 +41,14 @@ class DenseAlgebra:
 
 
 class Program:
-    def __init__(self, model: Model, setting: Setting, algebra: Any, constant: Any) -> None:
+    def __init__(
+        self, model: Model, setting: Setting, algebra: Any, constant: Any, may_be_warm: bool = True
+    ) -> None:
         """`constant` is the evaluator's. On the host its matrices may be made already."""
         self.model, self.kind, self.setting, self.algebra = model, model.kind, setting, algebra
         self.xp, self.dtype = library(setting.tol), model.layout.dtype
-        self._constant = constant
-
-    @functools.cached_property
-    def box(self) -> Any:
-        box = self.setting.box
-        return box and self.xp.stack([side.ravel() for (side,) in box]).astype(float)
+        self._constant, self.may_be_warm, box = constant, may_be_warm, setting.box
+        self.box: Any = box and self.xp.stack([side.ravel() for (side,) in box])
 
     def rounded(self, point: Array) -> Array:
         """The nearest unknowns at which the program can be run."""

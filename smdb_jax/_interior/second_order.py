@@ -11,6 +11,8 @@ from smdb_jax._interior.pairs import Change, Kinks
 from smdb_jax._interior.problem_class import Block
 from smdb_jax._linalg.scatter import scatter
 
+_ROUNDINGS = 16
+
 
 class Norms(Kinks):
     """(t, z) lies in a second-order cone, which is scaled as Nesterov and Todd do.
@@ -73,12 +75,12 @@ class Norms(Kinks):
         return -self.duals[self.size :]
 
     def centred_duals(self, weight: Array) -> Array:
-        return self._times(weight / self.slacks[: self.size], self._reflected(self.slacks))
+        return self.times(weight / self.slacks[: self.size], self._reflected(self.slacks))
 
     def linearize(self, softness: Array) -> None:
         xp, (duals, radius) = self.xp, self._dual
-        s, v = self._times(1 / self._radius, self.slacks), self._times(1 / radius, duals)
-        self._point = self._times((2 + 2 * self._dot(s, v)) ** -0.5, s + self._reflected(v))  # w
+        s, v = self.times(1 / self._radius, self.slacks), self.times(1 / radius, duals)
+        self._point = self.times((2 + 2 * self._dot(s, v)) ** -0.5, s + self._reflected(v))  # w
         self._factor = xp.sqrt(self._radius / radius)  # eta
         head, tail = self._parts(self._point)
         self._stretch = 2 * head**2 - 1
@@ -89,7 +91,7 @@ class Norms(Kinks):
         self.slope = xp.where(self.spread(self.is_held), self.subgradient, live)
 
     def source(self, target: Array, predicted: Change | None) -> Array:
-        found = self._times(target / self._radius**2, self._reflected(self.slacks)) - self.duals
+        found = self.times(target / self._radius**2, self._reflected(self.slacks)) - self.duals
         if predicted is not None:
             left, right = self._scaled(predicted.slacks, -1), self._scaled(predicted.duals, 1)
             (a, b), (c, d) = self._parts(left), self._parts(right)
@@ -112,7 +114,7 @@ class Norms(Kinks):
 
     def rates(self, change: Change) -> tuple[Array, Array]:
         def rate(inside: Array, radius: Array, move: Array) -> Array:
-            unit = self._times(1 / radius, inside)
+            unit = self.times(1 / radius, inside)
             ahead, (head, tail) = self._dot(self._reflected(unit), move), self._parts(unit)
             first, rest = self._parts(move)
             across = rest - tail * self.spread((ahead + first) / (head + 1))
@@ -121,11 +123,44 @@ class Norms(Kinks):
         return rate(self.slacks, self._radius, change.slacks), rate(*self._dual, change.duals)
 
     def margins_after(self, change: Change, length: Array) -> Array:
-        head, tail = self._parts(self.slacks + length * change.slacks)
-        return head - self.xp.sqrt(self.total(tail**2))
+        return self._from_slacks(self.slacks + length * change.slacks)[1]
+
+    def times(self, factors: Array, vector: Array) -> Array:
+        return self._join(factors, self.spread(factors)) * vector
 
     def closing(self, change: Change) -> Array:
-        return self.spread(-change.slacks[: self.size] / self.slacks[: self.size])
+        return self.shares(change)[self.size :]
+
+    def shares(self, change: Change) -> Array:
+        closing = -change.slacks[: self.size] / self.slacks[: self.size]
+        return self._join(closing, self.spread(closing))
+
+    def with_springs(self, is_active: Array, terms: Array, work: Array, softness: float) -> Kinks:
+        """An active one is at its vertex. Only on the central path has another its curvature."""
+        xp, is_zero = self.xp, is_active[: self.size]
+        sizes = self.mean(terms)
+        margins = xp.where(is_zero | (self.tight == 0), 1, softness * self.tight)
+        z = xp.where(self.spread(is_zero), 0, self.z)
+        found = Norms(self.block, z, margins, self.is_held, self._all_groups)
+        weight = xp.where(
+            is_zero, work / (softness * xp.where(sizes > 0, sizes, 1) ** 2), self.weight
+        )
+        found.duals = xp.where(self.is_live, found.centred_duals(weight), 0)
+        return found
+
+    def _from_slacks(self, slacks: Array) -> tuple[Array, Array]:
+        head, tail = self._parts(slacks)
+        return tail, head - self.xp.sqrt(self.total(tail**2))
+
+    def _parted(self, difference: Array, product: Any) -> tuple[Array, Array]:
+        """Each of its two eigenvalues is parted. Rounding must not lose the lesser result."""
+        xp, (head, tail) = self.xp, self._parts(difference)
+        length = xp.sqrt(self.total(tail**2))
+        product = xp.maximum(product, _ROUNDINGS * np.finfo(float).eps * (head**2 + length**2))
+        way = tail / self.spread(xp.where(length > 0, length, 1))
+        both = super()._parted(xp.stack([head + length, head - length]), product)
+        slacks, duals = (self._join(a + b, way * self.spread(a - b)) / 2 for a, b in both)
+        return slacks, duals
 
     @functools.cached_property
     def _dual(self) -> tuple[Array, Array]:
@@ -137,7 +172,7 @@ class Norms(Kinks):
         (head, tail), (first, rest) = self._parts(self._point), self._parts(vector)
         inner = self.total(tail * rest)
         rest = rest + tail * self.spread(power * first + inner / (1 + head))
-        return self._times(self._factor**power, self._join(head * first + power * inner, rest))
+        return self.times(self._factor**power, self._join(head * first + power * inner, rest))
 
     def _parts(self, vector: Array) -> tuple[Array, Array]:
         return vector[: self.size], vector[self.size :]
@@ -148,9 +183,6 @@ class Norms(Kinks):
     def _dot(self, left: Array, right: Array) -> Array:
         head, tail = self._parts(left * right)
         return head + self.total(tail)
-
-    def _times(self, factors: Array, vector: Array) -> Array:
-        return self._join(factors, self.spread(factors)) * vector
 
     def _reflected(self, vector: Array) -> Array:
         return self._join(vector[: self.size], -vector[self.size :])

@@ -50,6 +50,15 @@ class Sides(Pairs):
         room = xp.minimum(room, width / 2)
         return xp.clip(self.distances, room, width - room)
 
+    def projected(self, units: Array, product: Array) -> tuple[Array, Array]:
+        """Slacks and duals near a central path. The nearer side decides the position."""
+        xp, width = self.xp, self.ends[1] - self.ends[0]
+        slacks, duals = self._nearest(units, product)
+        slacks = xp.minimum(self.live(slacks, np.inf), width / 2)
+        is_far = xp.stack([slacks[0] > slacks[1], slacks[0] <= slacks[1]]) & xp.isfinite(width)
+        slacks = xp.where(is_far, width - slacks[::-1], slacks)
+        return self.live(slacks, 1), self.live(duals, self.duals)
+
     def linearize(self, softness: Array) -> None:
         where = self.xp.where
         self._softness, self._ratios = softness, where(self.is_live, self.duals / self.slacks, 0)

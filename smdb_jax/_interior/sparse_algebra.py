@@ -1,5 +1,6 @@
 """The sparse matrices of one solve, and what its steps share. Importing this imports SciPy's."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -71,6 +72,23 @@ class SparseAlgebra:
         self._latest = None  # to free its vectors
         self._latest = SparseFactor(self._split, self._matrix, self._ldl, at, *given)
         return self._latest
+
+    def is_convex(self, at: Position, floor: Any) -> Any:
+        """As for dense matrices. It is Newton's matrix without any weight on the rows."""
+        curvature, flat = at.local.curvature, copy.copy(at)
+        if (2 * curvature.diagonal() >= abs(curvature).sum(1)).all():
+            return np.True_
+        flat.kinks = [*map(copy.copy, at.kinks)]
+        for own in flat.kinks:
+            own.curvature = 0 * own.curvature
+        weights = np.zeros(at.local.kind.rows - at.local.kind.kink_rows)
+        # With so large a last shift, the search for one ends after a single try.
+        return (
+            self.factorize(
+                flat, weights, floor, floor + abs(curvature.diagonal()), np.float64(np.inf)
+            ).shift
+            == 0
+        )
 
     def _plan(self, at: Position, limit: cost.Limit) -> None:
         rows = Rows(at)

@@ -2,11 +2,13 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
-from smdb_jax._core.control import loop_of
+from smdb_jax._core.control import choose, loop_of
 from smdb_jax._core.probe import irregular
+from smdb_jax._interior import warm
 from smdb_jax._interior.iterate import Carried, Iterate, Scales, Search
 from smdb_jax._interior.position import Local, Position, largest
 
@@ -24,9 +26,10 @@ _SHORT_CHAIN = {True: 1, False: 100}  # constraint rows, that call for no larger
 _CHAIN_MARGIN = 10
 _NUDGE = 1e-3  # of each variable, so that no symmetry holds it on a saddle
 _FIRST_DAMPING = 0.1  # there is no curvature until the multipliers are known
+_COLD_SHARE = 0.3  # of the start that follows the failed steps of a warm one
 
 
-def started(local: Local, carried: Carried, rounding: float) -> Carried:
+def started(local: Local, carried: Carried, rounding: float, may_be_warm: bool) -> Carried:
     """The first step finds the sizes of the unknowns. The next may come here again."""
     xp, kind, (iterate, scales, search, course) = local.xp, local.kind, carried
     held = xp.zeros_like(iterate.is_held)
@@ -64,6 +67,9 @@ def started(local: Local, carried: Carried, rounding: float) -> Carried:
             multipliers=iterate.multipliers + local.unsided(known)[0],
         )
 
+    if may_be_warm:
+        iterate, barrier = _with_earlier(carried, iterate, barrier)
+
     zero, infeasibility = xp.zeros(()), (at.sides.violations / sizes).sum()
     search = Search(
         *(barrier, zero, zero + _FIRST_DAMPING * (not kind.is_quadratic), zero),
@@ -71,6 +77,15 @@ def started(local: Local, carried: Carried, rounding: float) -> Carried:
         *(zero + np.inf, zero, zero, zero, zero - np.inf, zero, zero + 1),
     )
     return Carried(iterate, Scales(columns, sizes, energy, infeasibility, may_fall), search, course)
+
+
+def _with_earlier(carried: Carried, cold: Iterate, barrier: Array) -> tuple[Iterate, Array]:
+    """A warm start keeps its iterate, unless other kinks are held now. After a failure, in part."""
+    is_warm = warm.is_on(carried) & (cold.is_held == carried.iterate.is_held).all()
+    share = _COLD_SHARE * (carried.course.restarts > 0)
+    ends = (own._replace(is_held=None) for own in (carried.iterate, cold))  # type: ignore[arg-type]
+    kept = jax.tree.map(lambda old, new: old + share * (new - old), *ends)
+    return choose(is_warm, (kept._replace(is_held=cold.is_held), share * barrier), (cold, barrier))
 
 
 def nudge(point: Array, columns: Array, cautions: Array, xp: Any) -> Array:

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
 from smdb_jax._core.control import choose
@@ -20,6 +21,7 @@ from smdb_jax._problem.rows import rounded_share
 _DEPTH = 1e-3  # of a small gain; multipliers and zeros need a smaller gap than f does
 _NEAR_ENOUGH = 10  # small gains, by which rounding may keep f from its bound
 _EXCUSED, _SPENT = 3e-3, 3e-2  # of |f|: the most that noise excuses, and noise that hides f
+_IDLE = 2  # steps without progress, after which the point is polished as it is
 _DRIFT = 2  # times the size of the best point
 _SHORT = 0.02  # of the infeasibility; a step that removes less is blocked
 _SOFT = 0.1  # of a residual; a proximal term that leaves more is too soft
@@ -32,6 +34,7 @@ class Standing(NamedTuple):
     size: Array  # of f
     loose: Array  # a small gain
     fine: Array  # a gap that is closed
+    blur: Array  # the rounding of f, as far as it is a small gain
     allowed: Array  # between f and its bound
     is_near: Array  # the optimality conditions nearly hold
     is_closed: Array
@@ -39,7 +42,8 @@ class Standing(NamedTuple):
 
     @property
     def for_search(self) -> tuple[Array, Array, Array]:
-        return self.size, self.fine / 4, self.is_last
+        """A closed gap goes on falling while the polished point is in doubt."""
+        return self.size, self.fine / 4 * ~self.is_closed, self.is_last
 
 
 class Move(NamedTuple):
@@ -64,7 +68,10 @@ class Ending(NamedTuple):
     is_lost: Array  # the start is not finite, or f is not and no bound explains that
 
 
-def standing(measured: Optimality, state: SolverState, setting: Setting) -> Standing:
+def standing(
+    measured: Optimality, state: SolverState, setting: Setting, is_true: Array
+) -> Standing:
+    """`is_true` says whether the position has the problem's own rows; see `warm`."""
     xp, at, course, value = measured.xp, measured.at, measured.course, measured.value
     first = xp.where(course.steps + course.restarts == 0, value, course.first_value)
     # The first gap counts as a decrease, so that a start at the answer has one to measure by.
@@ -79,7 +86,8 @@ def standing(measured: Optimality, state: SolverState, setting: Setting) -> Stan
     is_exact = polish.has_exact_entries(at.local.kind, at.local.has_box)
     is_deep = is_exact or bool(at.local.kind.constraint_rows) or not at.local.kind.is_quadratic
     fine = (level.strict - level.noise) * (_DEPTH if is_deep else 1) + noise
-    fine += 0 if at.local.kind.is_quadratic else own / 100
+    blur = xp.fmax(own, xp.minimum(measured.noise, level.loose))
+    fine += 0 if at.local.kind.is_quadratic else blur / 100
     size = level.size + fine
     loose, fine, size = choose(
         course.is_restoring,
@@ -94,14 +102,17 @@ def standing(measured: Optimality, state: SolverState, setting: Setting) -> Stan
     allowed = _NEAR_ENOUGH * loose + xp.where(is_zero, slack, excused)
     allowed = xp.where(is_zero | (measured.noise <= _SPENT * abs(value)), allowed, -1)
 
-    is_near = measured.is_bounded & (measured.error <= _NEAR_ENOUGH * loose)
+    # Once the products are below the rounding of the gradient, the last bound found must serve.
+    was_near = (measured.search.lower_bound > -np.inf) & measured.is_convex
+    is_near = is_true & (measured.is_bounded | was_near) & (measured.error <= _NEAR_ENOUGH * loose)
     is_near &= measured.undamped_gain <= _NEAR_ENOUGH * loose + measured.noise
     is_near &= (measured.is_feasible | course.is_restoring) & (course.steps > 0)
     is_closed = is_near & (measured.error <= fine)
-    is_last = is_closed & (measured.search.finishes % 2 == 0) & ~course.is_restoring
+    is_last = is_closed | (is_near & is_exact & (measured.search.idle_steps >= _IDLE))
+    is_last &= (measured.search.finishes % 2 == 0) & ~course.is_restoring
     scale = scale._replace(first_value=xp.where(xp.isfinite(first + span), first + span, 0))
     scale = scale._replace(noise=xp.nan_to_num(scale.noise), first_gain=span)
-    return Standing(scale, size, loose, fine, allowed, is_near, is_closed, is_last)
+    return Standing(scale, size, loose, fine, blur, allowed, is_near, is_closed, is_last)
 
 
 def conclude(
@@ -114,8 +125,9 @@ def conclude(
     # A point that has drifted out along a level direction may be lower by its rounding alone.
     growth = abs(move.point[: kind.variables]) - _DRIFT * abs(state.best[0].ravel())
     bar = best - measured.rounding * xp.fmax(growth @ at.pulls[: kind.variables], 0)
-    # The polished point is the best even if rounding puts it a little higher.
-    rise = program.setting.rise_for_zeros(xp.where(xp.isfinite(best), best, 0))
+    # The polished point is the best even if rounding, or a closed gap, puts it a little higher.
+    rise = program.setting.rise_for_zeros(xp.where(xp.isfinite(best), best, 0)) + now.blur
+    rise += xp.minimum(at.gap, now.fine)
     if kind.constraint_rows:
         rise += xp.maximum(now.allowed, 0) / _NEAR_ENOUGH
     is_kept = now.is_last & (value <= best + rise * (is_exact or bool(kind.constraint_rows)))

@@ -5,7 +5,8 @@ that of the latest multipliers, and at least what would balance the slope of f. 
 may fall faster than their quadratic terms rise, so a round ends once x has grown tenfold.
 """
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,6 +24,7 @@ from smdb_jax._multipliers.memory import FIRST, SCALING
 from smdb_jax._problem import row_scales
 from smdb_jax._problem.penalty import Seen
 from smdb_jax._problem.problem import Problem
+from smdb_jax._problem.rows import in_conflict
 from smdb_jax._program.relaxation import Evaluation, Smoothing
 from smdb_jax._stored import records
 
@@ -238,6 +240,14 @@ def judged(
     state = state._replace(status=set_if(status, is_infeasible, Status.INFEASIBLE))
     is_due = (is_far | is_lost | is_cut_off) & is_running(state)
     return when(is_due, lambda old: _restarted(old, setting), state)
+
+
+def reported(state: SolverState, multipliers: Sequence[Array], sizes: Sequence[Any]) -> list[Array]:
+    """If the rows contradict each other, only those multipliers that have a part in that."""
+    lengths = state.memory.smoothing.lengths
+    rows = [own for (own,) in state.memory.smoothing.multipliers[-len(lengths) :]]
+    kept = in_conflict([*rows, *multipliers], [*lengths, *sizes])[len(rows) :]
+    return choose(state.status == Status.INFEASIBLE.value, kept, [*multipliers])
 
 
 def is_spent(state: SolverState) -> Array:

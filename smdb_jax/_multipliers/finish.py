@@ -5,7 +5,6 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from smdb_jax._core import vectors
 from smdb_jax._core.control import choose, counter, flag, loop, when
 from smdb_jax._core.state import SolverState
 from smdb_jax._core.status import Status
@@ -17,19 +16,16 @@ _STILLING = 100  # of the smoothing parameters, so that the rounding of z no lon
 _NARROWING = 1e-3  # of the first smoothing, so that a solve stays in the basin that it starts in
 
 
-def polish(state: SolverState, seen: Any, problem: Problem) -> tuple[SolverState, Any]:
-    """Return the state and f and aux at its best point, which `seen` was before."""
+def polish(state: SolverState, seen: Any, problem: Problem) -> tuple[SolverState, Any, Array]:
+    """See `Solver._polish`."""
     relaxation, setting = problem.relaxation(), problem.setting
 
-    def improve(carry: tuple[SolverState, Any]) -> tuple[SolverState, Any]:
+    def improve(carry: tuple) -> tuple:
         state, is_settled = saddle.settle(carry[0], relaxation, setting)
         candidates = [state.memory.search.centre.point]
-        if zeros.sparse_sites(relaxation.reading):
-            is_zero = zeros.zeroed(relaxation, candidates[0], state.memory.smoothing)
-            candidates = [
-                setting.project(vectors.each(lambda z, x: jnp.where(z, 0, x), is_zero, point))
-                for point in (candidates[0], state.best)
-            ]
+        if has_entries := bool(zeros.entry_sites(relaxation.reading)):
+            placed = zeros.placer(relaxation, candidates[0], state.memory.smoothing)
+            candidates = [setting.project(placed(point)) for point in (candidates[0], state.best)]
         rise = setting.rise_for_zeros(state.best_value)
         highest = state.best_value + rise + state.scale.noise
         if rows := state.memory.feasibility:
@@ -45,12 +41,18 @@ def polish(state: SolverState, seen: Any, problem: Problem) -> tuple[SolverState
             return is_good, choose(is_good, (point, found), kept), tries + 1
 
         start = (flag(), (state.best, carry[1]), counter())
-        best, seen = loop(lambda own: ~own[0] & (own[2] < len(candidates)), attempt, start)[1]
+        is_good, (best, seen), _ = loop(
+            lambda own: ~own[0] & (own[2] < len(candidates)), attempt, start
+        )
         state = _scaled(state, jnp.where(is_settled, _STILLING, 1).astype(rise.dtype))
-        return state._replace(best=best, best_value=seen[0].astype(highest.dtype)), seen
+        return (
+            state._replace(best=best, best_value=seen[0].astype(highest.dtype)),
+            seen,
+            ~is_good & has_entries,
+        )
 
     is_due = (state.status == Status.CONVERGED.value) | (state.status == Status.STALLED.value)
-    return when(is_due, improve, (state, seen))
+    return when(is_due, improve, (state, seen, flag()))
 
 
 def narrow(state: SolverState) -> SolverState:

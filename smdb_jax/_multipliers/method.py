@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from smdb_jax._core import vectors
-from smdb_jax._core.contract import Change, Evaluation, Fit, Solver, Stepper
+from smdb_jax._core.contract import Evaluation, Fit, Saddle, Solver, Stepper
 from smdb_jax._core.control import counter
 from smdb_jax._core.setting import Box
 from smdb_jax._core.state import SolverState
@@ -42,6 +42,7 @@ class Multipliers(Solver):
     dense_limit: int = 2000
 
     _tag = "multipliers"
+    _grounds = "multipliers for the kinks that leave no decrease beyond `tol`"
     _is_automatic = _takes_bounds = _takes_rows = _needs_program = True
 
     def __post_init__(self) -> None:
@@ -97,11 +98,13 @@ class Multipliers(Solver):
         return rounds.reopen(state)
 
     def _polishes(self, problem: StaticProblem) -> bool:
-        """Only exact zeros and the constraints' multipliers are worth the compiling."""
-        sparse = problem.objective.derived(zeros.sparse_sites, problem.reading)
+        """Only exact entries and the constraints' multipliers are worth the compiling."""
+        sparse = problem.objective.derived(zeros.entry_sites, problem.reading)
         return bool(sparse or problem.objective.constraints)
 
-    def _polish(self, problem: Problem, state: SolverState, seen: Any) -> tuple[SolverState, Any]:
+    def _polish(
+        self, problem: Problem, state: SolverState, seen: Any
+    ) -> tuple[SolverState, Any, Any]:
         return finish.polish(state, seen, problem)
 
     def _sensitivity(self, problem: Problem, state: SolverState) -> Vector:
@@ -111,17 +114,30 @@ class Multipliers(Solver):
     def _multipliers(self, problem: Problem, state: SolverState) -> list[Array]:
         point, smoothing = state.memory.search.centre.point, state.memory.smoothing
         found = problem.relaxation().evaluate(point, smoothing).multipliers
-        return [0 - own for (own,) in found[-problem.objective.constraints :]]
+        rows = [0 - own for (own,) in found[-problem.objective.constraints :]]
+        return feasibility.reported(state, rows, smoothing.lengths)
 
     def _bound_multipliers(self, problem: Problem, state: SolverState) -> Box:
         assert problem.setting.box is not None
-        return pinning.forces(state.memory.search.centre, problem.setting.box)
+        sides = pinning.forces(state.memory.search.centre, problem.setting.box)
+        if not problem.objective.constraints:
+            return sides
+        lower, upper = (tuple(feasibility.reported(state, own, [1] * len(own))) for own in sides)
+        return lower, upper
 
-    def _has_tangent(self, problem: StaticProblem) -> bool:
+    def _has_saddle(self, problem: StaticProblem, has_run: bool) -> bool:
         return problem.reading is not None and not problem.reading.unread
 
-    def _tangent(self, change: Change, state: SolverState) -> tuple[Vector, Vector, Array]:
-        return tangent.of_solution(self, change, state)
+    def _saddle(self, problem: Problem, state: SolverState) -> Saddle:
+        return tangent.near(self, problem, state)
+
+    def _lagrangian(self, problem: Problem, constants: Any, unknowns: Any) -> Array:
+        return tangent.lagrangian(problem, constants, unknowns)
+
+    def _parts(self, problem: Problem, unknowns: Any) -> tuple[Vector, list[Array], Vector]:
+        point, multipliers, forces = unknowns
+        rows = multipliers[len(multipliers) - problem.objective.constraints :]
+        return point, [0 - own for own in rows], forces
 
 
 def _beats_cuts(reading: Reading, size: int, gives_zeros: bool) -> bool:

@@ -38,14 +38,3 @@ def projection(keeps: Vector | None) -> Operator:
     if keeps is None:
         return lambda vector: vector
     return functools.partial(vectors.each, lambda keep, block: jnp.where(keep, block, 0), keeps)
-
-
-def carried(centre: Centre, box: Box, moves: Box) -> Vector:
-    """How the variables that the bounds hold move with them. The others get zero."""
-
-    def block(is_loose: Array, g: Array, low: Array, high: Array) -> Array:
-        return jnp.where(is_loose, 0, jnp.where(g >= 0, low, high))
-
-    loose = is_free(centre, box)
-    assert loose is not None
-    return vectors.each(block, loose, centre.subgradient, *moves)

@@ -6,13 +6,12 @@ on values can see. Its matrix also gives the derivative of the solution.
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from smdb_jax._core import vectors
 from smdb_jax._core.control import choose, count, counter, divide, loop
@@ -36,14 +35,25 @@ _REFINEMENTS, _SOLVE_PRODUCTS = 3, 5000  # of the derivative's solve; each undoe
 _SOLVED = 1e-2  # of the residual; with more left, the system has no solution
 
 
+class Unknowns(NamedTuple):
+    """Those of the Lagrangian, for a derivative."""
+
+    point: Vector
+    multipliers: Vector
+    forces: Vector  # the multipliers of any bounds
+
+
 class _Linear(NamedTuple):
     """The system at one point, on the unknowns that are free."""
 
     gradient: Vector
-    product: Operator
+    hessian: Operator  # on all of them
     base: Operator
     free: Operator
     centre: Centre
+
+    def product(self, vector: Vector) -> Vector:
+        return self.free(self.hessian(vector))
 
     @property
     def error(self) -> Array:
@@ -69,10 +79,7 @@ class System:
         return unknowns[: len(self.memory.search.centre.point)]
 
     def smoothing(self, unknowns: Vector) -> Smoothing:
-        old, structure = jax.tree.flatten(self.memory.smoothing.multipliers)
-        pairs = zip(unknowns[len(self.point(unknowns)) :], old, strict=True)
-        parts = [new.astype(own.dtype) for new, own in pairs]
-        return self.memory.smoothing._replace(multipliers=jax.tree.unflatten(structure, parts))
+        return holding(self.memory.smoothing, unknowns[len(self.point(unknowns)) :])
 
     def gradient(self, unknowns: Vector) -> tuple[Vector, Vector]:
         """That of F, and for each multiplier its smoothing parameter times its weight in f."""
@@ -103,7 +110,7 @@ class System:
             own = vectors.each(divide, vector[split:], weights)
             return (*free_x(inverse(vector[:split])), *own)
 
-        return _Linear(free(gradient), lambda v: free(product(v)), base, free, centre)
+        return _Linear(free(gradient), product, base, free, centre)
 
     def solve(self, linear: _Linear, right: Vector, shift: Array, most: int) -> Vector:
         split = len(linear.centre.point)
@@ -169,41 +176,37 @@ def settle(
     return state, end.error <= _SETTLED * level.loose
 
 
-def tangent(system: System, push: Callable[[Vector], Vector], moves: Box | None) -> Vector:
-    """How the solution moves. It is NaN if the linear system could not be solved.
+def response(system: System, push: Unknowns) -> tuple[Unknowns, Array]:
+    """See `Saddle.respond`."""
+    linear, split = system.linearized(system.unknowns), len(push.point)
+    # A variable on a bound moves with it.
+    held = vectors.full_like(pushes := (*push.point, *push.multipliers), 0)
+    if push.forces:
+        held = vectors.subtract(moves := (*push.forces, *held[split:]), linear.free(moves))
+    right = vectors.each(lambda a, b: -a - b, linear.free(pushes), linear.product(held))
 
-    `push` takes the unknowns, and gives the change in the gradient of F while they stay. `moves`
-    are those of the bounds.
-    """
-    unknowns = system.unknowns
-    linear, split = system.linearized(unknowns), len(system.point(unknowns))
-    held = vectors.full_like(unknowns, 0)
-    if moves is not None:
-        assert system.box is not None
-        held = (*pinning.carried(linear.centre, system.box, moves), *held[split:])
-    right = vectors.each(lambda a, b: -a - b, linear.free(push(unknowns)), linear.product(held))
+    def turn(carry: tuple) -> tuple:
+        found, rest, turns = carry
+        step = system.solve(linear, rest, _least_shift(right[0].dtype), _SOLVE_PRODUCTS)
+        found = vectors.each(jnp.add, found, step)
+        return found, vectors.subtract(right, linear.product(found)), turns + 1
 
-    def refined(_: Any, right: Vector) -> Vector:
-        def turn(carry: tuple) -> tuple:
-            found, rest, turns = carry
-            step = system.solve(linear, rest, _least_shift(right[0].dtype), _SOLVE_PRODUCTS)
-            found = vectors.each(jnp.add, found, step)
-            return found, vectors.subtract(right, linear.product(found)), turns + 1
-
-        right = linear.free(right)
-        start = (vectors.full_like(right, 0), right, counter())
-        found, rest, _ = loop(lambda carry: carry[2] < _REFINEMENTS, turn, start)
-        left, whole = (vectors.dot(own, linear.base(own)) for own in (rest, right))
-        return vectors.each(lambda y: jnp.where(left <= _SOLVED**2 * whole, y, jnp.nan), found)
-
-    found = _tied(lax.custom_linear_solve(linear.product, _tied(right), refined, symmetric=True))
-    return vectors.each(jnp.add, found[:split], held[:split])
+    start = (vectors.full_like(right, 0), right, counter())
+    found, rest, _ = loop(lambda carry: carry[2] < _REFINEMENTS, turn, start)
+    left, whole = (vectors.dot(own, linear.base(own)) for own in (rest, right))
+    found = vectors.each(jnp.add, found, held)
+    forces: Vector = ()
+    if push.forces:
+        pulls = vectors.each(jnp.add, pushes, linear.hessian(found))
+        forces = vectors.subtract(pulls, linear.free(pulls))[:split]
+    return Unknowns(found[:split], found[split:], forces), left <= _SOLVED**2 * whole
 
 
-def _tied(vector: Vector) -> Vector:
-    """JAX cannot differentiate a linear solve in which only some blocks have a tangent."""
-    zero = 0 * vectors.total(lambda block: block, vector)
-    return vectors.each(lambda block: block + zero, vector)
+def holding(smoothing: Smoothing, multipliers: Vector) -> Smoothing:
+    """With the multipliers that are among the unknowns."""
+    old, structure = jax.tree.flatten(smoothing.multipliers)
+    parts = [new.astype(own.dtype) for new, own in zip(multipliers, old, strict=True)]
+    return smoothing._replace(multipliers=jax.tree.unflatten(structure, parts))
 
 
 def _least_shift(dtype: Any) -> Array:

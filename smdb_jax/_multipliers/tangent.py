@@ -1,6 +1,7 @@
-"""How the solution moves with the problem, from the conditions that hold at the saddle point."""
+"""The saddle point that a derivative needs, for kinks and sizes that have no matrix."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,36 +9,45 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from smdb_jax._core import vectors
 from smdb_jax._core.chain import Chain, Outcome
-from smdb_jax._core.contract import Change, Solver
-from smdb_jax._core.state import MinimizeState, SolverState, best_levels
+from smdb_jax._core.contract import Saddle, Solver
+from smdb_jax._core.state import MinimizeState, SolverState
 from smdb_jax._core.vectors import Vector
-from smdb_jax._multipliers import finish, rounds, saddle
+from smdb_jax._multipliers import finish, pinning, rounds, saddle
+from smdb_jax._multipliers.saddle import Unknowns
 from smdb_jax._problem.problem import Problem
+from smdb_jax._program.relaxation import Smoothing
 
 _TOL = 1e-10  # which kinks are active shows only far below the usual one
 _MOST_EVALUATIONS = 3000
-_SAME_MINIMUM = 1000  # small gains; a point that is so much lower is another one
 
 
-def of_solution(method: Solver, change: Change, found: SolverState) -> tuple[Vector, Vector, Array]:
-    """See `Solver._tangent`."""
-    problem_at, given, moves = change
-    problem = problem_at(given)
-    state = _solved_tightly(method, problem, found)
+def near(method: Solver, problem: Problem, found: SolverState) -> Saddle:
+    """See `Solver._saddle`."""
+    state, box = _solved_tightly(method, problem, found), problem.setting.box
     state, is_settled = saddle.settle(state, problem.relaxation(), problem.setting)
-    small = best_levels(state, problem.setting).loose
-    is_same = found.best_value - state.best_value <= _SAME_MINIMUM * small
+    centre, smoothing = state.memory.search.centre, state.memory.smoothing
+    system = saddle.System(problem.relaxation(), state.memory, box)
+    forces = () if box is None else vectors.each(jnp.add, *pinning.forces(centre, box))
+    unknowns = Unknowns(centre.point, system.unknowns[len(centre.point) :], forces)
+    is_lower = vectors.each(lambda slope: slope >= 0, centre.subgradient)
+    respond = functools.partial(saddle.response, system)
+    return Saddle(unknowns, (smoothing, is_lower), is_settled, respond)
 
-    def system_at(argument: Any) -> saddle.System:
-        return saddle.System(problem_at(argument).relaxation(), state.memory, problem.setting.box)
 
-    def push(unknowns: Vector) -> Vector:
-        return jax.jvp(lambda own: system_at(own).gradient(unknowns)[0], (given,), (moves,))[1]
+def lagrangian(problem: Problem, constants: tuple[Smoothing, Vector], unknowns: Unknowns) -> Array:
+    (smoothing, is_lower), (point, multipliers, forces) = constants, unknowns
+    shifts = jax.tree.map(jnp.zeros_like, smoothing.multipliers)
+    found = problem.relaxation().saddle(point, saddle.holding(smoothing, multipliers), shifts)
+    if problem.setting.box is None:
+        return found
 
-    box_moves = jax.jvp(lambda own: problem_at(own).setting.box, (given,), (moves,))[1]
-    tangent = saddle.tangent(system_at(given), push, box_moves)
-    return state.memory.search.centre.point, tangent, is_settled & is_same
+    def term(force: Array, x: Array, is_lower: Array, lower: Array, upper: Array) -> Array:
+        bound = jnp.where(is_lower, lower, upper)
+        return force * (jnp.where(jnp.isinf(bound), 0, bound) - x)
+
+    return found + vectors.total(term, forces, point, is_lower, *problem.setting.box)
 
 
 def _solved_tightly(method: Solver, problem: Problem, found: SolverState) -> SolverState:

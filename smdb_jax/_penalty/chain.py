@@ -18,6 +18,7 @@ from smdb_jax._core.vectors import Vector
 from smdb_jax._penalty import schedule
 from smdb_jax._penalty.schedule import Kept, Schedule
 from smdb_jax._problem import penalty, row_scales
+from smdb_jax._problem.rows import in_conflict
 
 
 class PenaltyChain(Chain):
@@ -93,7 +94,7 @@ class PenaltyChain(Chain):
             nit=own.earlier_iterations + solver.iterations,
             nfev=own.earlier_evaluations + solver.evaluations,
             status=own.status,
-            violation=row_scales.violation(best.seen),
+            violations=best.seen.violations,
         )
 
     def multipliers(self, state: ConstrainedState) -> list[Array]:
@@ -108,7 +109,7 @@ class PenaltyChain(Chain):
 
     def _conclude(self, state: ConstrainedState) -> ConstrainedState:
         inner, old, setting = self.at(state), state.schedule, self.problem.setting
-        state = inner.polish(state)
+        state, _ = inner.polish(state)
         solver, found = state.solver, inner.sensitivity(state)[: self.problem.penalties]
         is_known = (old.phase == schedule.PENALIZING) & jnp.isfinite(vectors.total(jnp.abs, found))
         multipliers = vectors.each(lambda block: jnp.where(is_known, block, 0), found)
@@ -117,6 +118,8 @@ class PenaltyChain(Chain):
             self.problem.look, end.point, end.seen, old.least_size, setting
         )
         own, start = schedule.close(old, end, solver.status, scales, setting)
+        conflict = own.kept._replace(multipliers=tuple(in_conflict(found, scales.lengths)))
+        own = own._replace(kept=choose(own.status == Status.INFEASIBLE.value, conflict, own.kept))
 
         def again(_: ConstrainedState) -> ConstrainedState:
             counted = own._replace(

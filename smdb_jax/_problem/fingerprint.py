@@ -73,11 +73,11 @@ def has_own_rule(equation: Any) -> bool:
     if not any(name in equation.params for name in _RULE_PARAMETERS):
         return False
     program = equation.params["call_jaxpr"]
-    if jaxprs.opened(program)[0].debug_info.func_name not in _FIXED_RULES:
+    if (own := jaxprs.name_of(program)) not in _FIXED_RULES:
         return True
-    # A wrapper around one of JAX's functions takes its name.
+    # A wrapper around one of JAX's functions takes its name. JAX wraps `xlogy` itself.
     is_wrapper = any(name.startswith("custom_") for name in jaxprs.inner_names(equation.params))
-    return is_wrapper or not jaxprs.name_in_jax(program)
+    return (is_wrapper and own != "_xlogx") or not jaxprs.name_in_jax(program)
 
 
 @dataclasses.dataclass

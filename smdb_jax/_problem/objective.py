@@ -15,7 +15,7 @@ from smdb_jax._core.control import varying_axes
 from smdb_jax._problem import fingerprint
 from smdb_jax._problem.fingerprint import Holds
 from smdb_jax._problem.rows import Rows
-from smdb_jax._program import relaxation
+from smdb_jax._program import operations, relaxation
 from smdb_jax._program.reading import Reading
 
 _PROGRAMS_KEPT = 24  # for one objective; a solve takes two to four
@@ -74,11 +74,23 @@ class Objective:
         """How many it gives beside f, as `Rows`."""
         return len(self.output[1].values) if isinstance(self.output[1], Rows) else 0
 
-    @functools.cached_property
+    @property
     def graph(self) -> Reading | None:
         """The program with its kinks, or None if it cannot be read."""
-        if self.has_gradient or self.jaxpr is None:  # a given gradient is for f as written
-            return None
+        return None if isinstance(self._read, str) else self._read
+
+    @property
+    def unread(self) -> str:
+        """What keeps its kinks from all being read, in words."""
+        own = self._read
+        return own if isinstance(own, str) else operations.as_reason(own.unread)
+
+    @functools.cached_property
+    def _read(self) -> Reading | str:
+        if self.has_gradient:  # a given gradient is for f as written
+            return "the function gives its own gradient"
+        if self.jaxpr is None:
+            return "the function was not traced"
         return relaxation.try_reading(self.jaxpr, self.variables, self.constraints)
 
     @property

@@ -109,7 +109,8 @@ class Replay:
         )
         rule, rule_data = _apart(copied, own, [own[i] for i in moving])
         self.rules.append(fingerprint.of_program(rule))
-        return _joined(primal, rule, moving)([*primal_data, *hidden], rule_data, own)
+        joined = _joined(primal, rule, moving, jaxprs.name_of(program))
+        return joined([*primal_data, *hidden], rule_data, own)
 
 
 def replaced(items: Sequence[Any], positions: Sequence[int], news: Sequence[Any]) -> list[Any]:
@@ -146,13 +147,15 @@ def _apart(function: Callable[..., list[Any]], *inputs: Any) -> tuple[Any, list[
     return jaxprs.with_inputs(jaxpr, [*jaxpr.constvars, *jaxpr.invars]), list(closed.consts)
 
 
-def _joined(primal_program: Any, rule_program: Any, moving: list[int]) -> Any:
+def _joined(primal_program: Any, rule_program: Any, moving: list[int], name: str) -> Any:
     """This stands apart so that its closures hold nothing of the user's."""
     primal, rule = map(jax.extend.core.jaxpr_as_fun, (primal_program, rule_program))
 
-    @jax.custom_jvp
-    def copy(hidden: list[Any], _: list[Any], own: list[Any]) -> list[Any]:
+    def body(hidden: list[Any], _: list[Any], own: list[Any]) -> list[Any]:
         return primal(*hidden, *own)
+
+    body.__name__ = name  # for messages
+    copy = jax.custom_jvp(body)
 
     @functools.partial(copy.defjvp, symbolic_zeros=True)
     def _(primals: Any, tangents: Any) -> tuple[list[Any], list[Any]]:

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import operator
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from smdb_jax._stored import records
 # The violation that counts as none, as a share of the row's terms. The first makes it 1e-6 on a row
 # whose terms are in the hundreds.
 _SHARE, _ROUNDINGS = 3e-9, 16
+_LEAST_PULL = 1e-4  # of the largest, for a part in a conflict
 
 
 # Not a named tuple, since Flax would refuse to restore the exact penalty's `Seen` in its place.
@@ -54,6 +56,17 @@ class Rows:
         return [
             xp.maximum(xp.subtract(low, own), xp.subtract(own, high)) for own, low, high in rows
         ]
+
+
+def in_conflict(multipliers: Sequence[Array], sizes: Sequence[Any]) -> list[Array]:
+    """Those of a least violation, with zeros for the rows that have no part in it.
+
+    A row's size, such as the length of its gradient, takes its units out of its multiplier.
+    """
+    xp = library(multipliers[0])
+    pulls = [abs(own) * size for own, size in zip(multipliers, sizes, strict=True)]
+    least = _LEAST_PULL * functools.reduce(xp.maximum, (own.max(initial=0) for own in pulls))
+    return [xp.where(pull > least, own, 0) for own, pull in zip(multipliers, pulls, strict=True)]
 
 
 def tolerated_share(rounding: float) -> float:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from smdb_jax._program import graph
+from smdb_jax._program import domains, graph
 from smdb_jax._program.graph import Node, Value
 from smdb_jax._program.sets import Interval
 from smdb_jax._program.sites import Pair, Read, Site, Support
@@ -47,11 +47,15 @@ def is_exception(test: Value) -> bool:
     if node is None or not test.is_moving:
         return not test.is_moving
     if node.name in _LOGIC:
-        return all(map(is_exception, node.inputs))
+        # Where one part of `and` holds almost nowhere, the other does not matter.
+        is_rare = node.name == "and" and any(
+            o.made_by("eq") and is_exception(o) for o in node.inputs
+        )
+        return is_rare or all(map(is_exception, node.inputs))
     if node.name in ("eq", "ne") and jnp.issubdtype(node.inputs[0].aval.dtype, jnp.inexact):
         left, right = node.inputs
         return left is right or not (left.is_moving and right.is_moving)
-    return node.name == "is_finite"
+    return node.name in ("is_finite", domains.TEST)
 
 
 def _is_where(node: Node) -> bool:

@@ -47,6 +47,11 @@ def is_users(program: Any) -> bool:
     return _JAX_FOLDER not in source and _OWN_FOLDER not in source
 
 
+def name_of(program: Any) -> str:
+    """That of the function that was traced."""
+    return opened(program)[0].debug_info.func_name
+
+
 def name_in_jax(program: Any) -> str:
     """The name of the function that was traced, if it is JAX's own; otherwise empty."""
     source = opened(program)[0].debug_info

@@ -1,5 +1,7 @@
 """What is known of JAX's operations, apart from the kinks that can be read."""
 
+from collections.abc import Iterable
+
 import jax.numpy as jnp
 
 from smdb_jax._program import graph, jaxprs, norms
@@ -67,7 +69,7 @@ def is_smooth(node: Node) -> bool:
         is_float = [_is_inexact(value) for value in (*node.inputs, *node.outputs)]
         return is_float != [True, False]
     if node.name == "custom_jvp_call":
-        return _function_name(node) in SMOOTH_RULES
+        return function_name(node) in SMOOTH_RULES
     if node.name == "pow":  # a root has a kink at 0
         return not node.inputs[0].is_moving or (norms.power(node) or 0) > 1
     if node.name == "abs":  # as in logsumexp
@@ -88,7 +90,7 @@ def is_fragile(node: Node, position: int) -> bool:
     if power is not None and float(power).is_integer():
         return power < 0
     if node.name == "custom_jvp_call":
-        return "logaddexp" not in _function_name(node)
+        return "logaddexp" not in function_name(node)
     return node.name in _NARROW and position == 0
 
 
@@ -114,6 +116,17 @@ def lacks_curvature(node: Node) -> bool:
     return any("callback" in name or name.startswith("custom_vjp") for name in names)
 
 
+def as_reason(unread: Iterable[Node]) -> str:
+    """Name these operations, which could not be read."""
+
+    def name(node: Node) -> str:
+        is_rule = node.name == "custom_jvp_call"
+        return jaxprs.name_of(node.params["call_jaxpr"]) if is_rule else node.name
+
+    names = ", ".join(f"`{own}`" for own in sorted(set(map(name, unread))))
+    return names and f"{names} may hide a kink that could not be read"
+
+
 def _is_positive(value: Value) -> bool:
     if node := value.made_by("reduce_sum", *graph.RESHAPES):
         return _is_positive(node.inputs[0])
@@ -124,5 +137,5 @@ def _is_inexact(value: Value) -> bool:
     return jnp.issubdtype(value.aval.dtype, jnp.inexact)
 
 
-def _function_name(node: Node) -> str:
+def function_name(node: Node) -> str:
     return jaxprs.name_in_jax(node.params["call_jaxpr"])

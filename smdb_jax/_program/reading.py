@@ -13,7 +13,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from smdb_jax._program import choices, coincident, graph, jaxprs, norms, operations, ranks
+from smdb_jax._program import choices, coincident, domains, graph, jaxprs, norms, operations, ranks
 from smdb_jax._program.graph import Block, Node, Unreadable, Value
 from smdb_jax._program.sites import Pair, Shortcut, Site
 
@@ -76,6 +76,7 @@ def read(jaxpr: Any, variables: int, constraints: int) -> Reading:
     block = block._replace(outputs=block.outputs[: 1 + 3 * constraints])
     norms.lift_floors(block)
     coincident.merge(block)
+    domains.mark(block)
     verdicts, _ = _read_block(block, [_PLAIN] * len(block.outputs))
     found = {node: verdicts[node].site for node in graph.all_nodes([block]) if node in verdicts}
     sites = {n: site for n, site in found.items() if site and not isinstance(site, Shortcut)}
@@ -83,7 +84,7 @@ def read(jaxpr: Any, variables: int, constraints: int) -> Reading:
         raise Unreadable("it has too many operations with kinks")
     unread = frozenset(node for node, verdict in verdicts.items() if verdict.is_unread)
     if not sites and not all(map(operations.is_root, unread)):
-        raise Unreadable("none of its kinks can be read")
+        raise Unreadable(operations.as_reason(unread))
     return Reading(
         block,
         frozenset(verdicts),

@@ -147,8 +147,8 @@ class Relaxation:
         return smoothed, found
 
 
-def try_reading(jaxpr: Any, variables: int, constraints: int) -> Reading | None:
-    """The kinks of a program, unless F or its Hessian cannot be made from it."""
+def try_reading(jaxpr: Any, variables: int, constraints: int) -> Reading | str:
+    """The kinks of a program or, if F or its Hessian cannot be made from it, the reason."""
     try:
         found = read(jaxpr, variables, constraints)
         # An operation that we do not know may have no second derivative.
@@ -156,8 +156,8 @@ def try_reading(jaxpr: Any, variables: int, constraints: int) -> Reading | None:
             jax.eval_shape(
                 functools.partial(_rehearse, found), *map(graph.type_of, found.block.inputs)
             )
-    except Exception:  # also a jaxpr of a later JAX that we misread: the bundle needs none of this
-        return None
+    except Exception as error:  # also a jaxpr of a later JAX that we misread
+        return str(error).partition("\n")[0].rstrip(".")
     return found
 
 

@@ -1,7 +1,7 @@
-"""Which variables a kink holds at zero.
+"""Which variables a kink holds at zero, or at another given number.
 
 A kink of `abs` or of a norm whose multiplier lies strictly inside its set has the input zero. If
-that input is made of entries of x, scaled or picked out, those are zero.
+that input is made of entries of x, picked out, scaled or shifted, that gives each its exact value.
 """
 
 from typing import Any
@@ -9,8 +9,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from smdb_jax._core import probe, vectors
-from smdb_jax._core.vectors import Vector
+from smdb_jax._core import vectors
+from smdb_jax._core.control import library
+from smdb_jax._core.vectors import Operator, Vector
 from smdb_jax._program import envelope, graph, ranks, walk
 from smdb_jax._program.flow import Flow, Lookup
 from smdb_jax._program.graph import Node, Value
@@ -25,13 +26,39 @@ _PICKS = (
 )
 
 
+_SHIFTS = ("add", "sub")
+_ROUNDINGS = 8
+
+
 def sparse_sites(reading: Reading) -> set[Node]:
     """Those whose kinks lie where entries of x are zero."""
+    return _sites(reading, ())
+
+
+def entry_sites(reading: Reading) -> set[Node]:
+    """Those whose kinks lie where entries of x have given values, as in `abs(x - held)`."""
+    return _sites(reading, _SHIFTS)
+
+
+def at_roots(x: Any, moments: Any, squares: Any, rounding: float) -> Any:
+    """x, moved to where rows z are zero that each have one entry of it, with the slope a.
+
+    For each entry, `moments` sums a z over those rows and `squares` a a. The move is tiny, so its
+    own error is lost in the rounding of the root, unless that is zero.
+    """
+    xp = library(x)
+    root = x - moments / xp.where(squares > 0, squares, 1)
+    return xp.where(abs(root) <= _ROUNDINGS * rounding * abs(x), 0, root)
+
+
+def _sites(reading: Reading, shifts: tuple[str, ...]) -> set[Node]:
     entries: dict[Value, bool] = {}  # whether each entry is zero, or a multiple of one of x
 
     def is_picked(node: Node, has_entries: Lookup[bool]) -> bool:
         entries.update({value: has_entries(value) for value in node.inputs})
-        return _picks(node, [entries[value] for value in node.inputs])
+        flags = [entries[value] for value in node.inputs]
+        is_shift = node.name in shifts and sum(value.is_moving for value in node.inputs) == 1
+        return any(flags) if is_shift else _picks(node, flags)
 
     Flow(reading, False, is_picked, all).of_outputs(True)
     ranked = {
@@ -52,10 +79,10 @@ def sparse_sites(reading: Reading) -> set[Node]:
     return set(filter(is_sparse, reading.sites))
 
 
-def zeroed(relaxation: Relaxation, point: Vector, smoothing: Smoothing) -> Vector:
-    """True for the variables that are zero, by the multipliers at `point`."""
+def placer(relaxation: Relaxation, point: Vector, smoothing: Smoothing) -> Operator:
+    """It moves entries onto the kinks that hold them, by the multipliers at `point`."""
     reading = relaxation.reading
-    sparse = sparse_sites(reading)
+    sparse = entry_sites(reading)
 
     def visit(_: int, node: Node, read: Read, __: None) -> tuple[Any, Any]:
         inputs = envelope.kinks(reading.sites[node], read)[1] if node in sparse else ()
@@ -74,16 +101,24 @@ def zeroed(relaxation: Relaxation, point: Vector, smoothing: Smoothing) -> Vecto
         site = [*reading.sites.values()][number]
         sign = envelope.sign_of(site, smoothing.senses[number], z[0].dtype) if z else 0
 
-        def mark(z: Any, old: Any, new: Any, weight: Any, irregular: Any) -> Any:
+        def mark(z: Any, old: Any, new: Any, weight: Any) -> Any:
             free = old + sign * z / smoothing.parameters[number].astype(z.dtype)
             is_inside = jnp.abs(new - free) <= 8 * jnp.finfo(z.dtype).eps
-            return jnp.where(is_inside & (weight != 0), jnp.abs(irregular), 0)
+            return is_inside & (weight != 0)
 
         own = (smoothing.multipliers[number], found[number], weights[number])
-        return vectors.each(mark, z, *own, probe.uphill(z)) if z else ()
+        return vectors.each(mark, z, *own) if z else ()
 
-    (pulled,) = pull([marks(number, z) for number, z in enumerate(inputs)])
-    return vectors.each(lambda block: block != 0, pulled)
+    flags = [marks(number, z) for number, z in enumerate(inputs)]
+
+    def summed(rows: list[Any]) -> Vector:
+        return pull(jax.tree.map(lambda flag, row: jnp.where(flag, row, 0), flags, rows))[0]
+
+    def root(x: Any, moments: Any, squares: Any) -> Any:
+        return at_roots(x, moments, squares, float(jnp.finfo(x.dtype).eps))
+
+    squares = summed(jax.jvp(inputs_at, (point,), (vectors.full_like(point, 1),))[1])
+    return lambda x: vectors.each(root, x, summed(inputs_at(x)), squares)
 
 
 def _picks(node: Node, flags: list[bool]) -> bool:
