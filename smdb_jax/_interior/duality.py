@@ -46,4 +46,4 @@ def _bound(measured: Optimality, program: Program, search: Search, none: Array) 
         is_convex &= program.algebra.is_convex(at, floor)
     margin = measured.undamped_gain + measured.noise
     margin += _ROUNDINGS * measured.rounding * abs(measured.value)
-    return xp.where(is_convex, search.lower_bound - margin, none)
+    return xp.where(is_convex & xp.isfinite(margin), search.lower_bound - margin, none)

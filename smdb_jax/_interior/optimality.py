@@ -95,9 +95,10 @@ class Optimality:
     def undamped_gain(self) -> Array:
         """What damping may hide from the decrement, over a move of the unknowns by their size.
 
-        Along a flat valley the decrement is only the square of the slope over the damping.
+        Along a flat valley the decrement is only the square of the slope over the damping. After a
+        start that was very far out, even the least damping is that large.
         """
-        return self.xp.sqrt(self.decrement * self.search.damping * self._work)
+        return self.xp.sqrt(self.decrement * (self.search.damping + _DAMPING) * self._work)
 
     @functools.cached_property
     def noise(self) -> Array:
