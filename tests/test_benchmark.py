@@ -134,6 +134,14 @@ def test_first_calls(capsys):
     assert "| portfolio | True |" in capsys.readouterr().out
 
 
+@pytest.mark.exhaustive
+def test_derivatives_and_warm_starts(capsys):
+    main(["derivatives", "--problems", "median", "--repeats", "1"])
+    assert float(capsys.readouterr().out.splitlines()[2].split(" | ")[5]) <= 1e-6
+    main(["warm", "--problems", "groups"])
+    assert "| groups | 20 of 20 |" in capsys.readouterr().out
+
+
 def test_a_quadratic_program_is_read_with_its_open_sides(tmp_path):
     A, sides = np.r_[[[1, 1]], np.eye(2)], {"l": [1, -1e20, 0], "u": [1, 5, 1e20]}
     scipy.io.savemat(tmp_path / "a.mat", {"P": np.eye(2), "q": [1, 2], "r": 3, "A": A} | sides)

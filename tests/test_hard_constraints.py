@@ -66,6 +66,9 @@ def test_every_month_of_a_back_test_has_the_value_and_prices_of_highs(seed):
         result, (least, prices) = back_test.solve(returns, held), back_test.exact(returns, held)
         assert result.success
         assert np.abs(result.x - held).sum() <= 0.2 + 1e-8
+        trades = np.abs(np.asarray(result.x) - held)
+        assert np.sum(trades == 0) > 20
+        assert trades[trades > 0].min() > 1e-7
         held = np.asarray(result.x)
         assert np.sort(-returns @ held)[-25:].mean() == approx(least, rel=1e-6)
         assert np.array(result.multipliers) == approx(prices, rel=1e-4, abs=1e-9)

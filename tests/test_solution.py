@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from sklearn.datasets import load_breast_cancer
 from sklearn.linear_model import Lasso
 from support import approx, deviation, regression, slow
 
@@ -51,6 +52,39 @@ def test_whole_groups_are_zero_and_an_intercept_is_not():
     assert result.x["shift"] == approx(1e-9, rel=1e-3)
     assert result.fun == approx(fun(result.x), rel=1e-14)
     assert result.fun <= result.state.fun * (1 + 1e-14)
+
+
+@pytest.mark.parametrize("method", ["interior", slow("multipliers")])
+def test_entries_lie_exactly_on_shifted_kinks_and_on_bounds(method, accuracy):
+    held, centre = np.random.default_rng(0).normal(size=(2, 30)).astype(np.float32).astype(float)
+
+    def fun(x):
+        return jnp.sum((x - centre) ** 2) / 2 + jnp.sum(jnp.abs(x - held))
+
+    x = np.asarray(minimize(fun, np.zeros(30), bounds=(-0.75, 0.75), method=method).x)
+    expected = np.clip(np.clip(held, centre - 1, centre + 1), -0.75, 0.75)
+    is_exact = (expected == held) | (abs(expected) == 0.75)
+    assert 0 < np.sum(expected == held) < is_exact.sum() < 30
+    np.testing.assert_array_equal(x[is_exact], expected[is_exact])
+    np.testing.assert_allclose(x, expected, atol=accuracy / 100)
+
+
+def test_a_logistic_fit_to_raw_columns_keeps_its_zeros_at_small_weights():
+    X, y = load_breast_cancer(return_X_y=True)
+    A, signs = np.c_[np.ones(len(y)), X], 2.0 * y - 1
+
+    def fit(w):
+        return jnp.mean(jax.nn.softplus(-signs * (A @ w)))
+
+    for weight in (3e-4, 1e-4, 3e-5, 1e-5):
+        result = minimize(lambda w, own: fit(w) + own * jnp.abs(w[1:]).sum(), np.zeros(31), weight)
+        w, slopes = result.x[1:], jax.grad(fit)(result.x)[1:] / weight
+        assert np.sum(w == 0) > 5
+        assert "polished" not in result.message
+        # The conditions for a minimum, which a weight that is merely tiny would fail.
+        np.testing.assert_allclose(slopes[w != 0], -np.sign(w[w != 0]), 1e-2)
+        assert np.max(np.abs(slopes[w == 0])) < 1.001
+        assert np.min(np.abs(w * X.std(0))[w != 0]) > 1e-3
 
 
 @pytest.mark.parametrize(

@@ -39,6 +39,7 @@ def _parser() -> argparse.ArgumentParser:
         comparison,
         constraints,
         cutest,
+        derivatives,
         first_calls,
         large,
         large_suite,
@@ -50,6 +51,7 @@ def _parser() -> argparse.ArgumentParser:
         specialists,
         speed,
         trust,
+        warm_starts,
     )
 
     parser = argparse.ArgumentParser(prog="python -m smdb_jax.benchmark", allow_abbrev=False)
@@ -96,6 +98,7 @@ def _parser() -> argparse.ArgumentParser:
 
     method = {"choices": ["auto", *METHODS], "type": str.lower, "default": "auto"}
     seed = {"type": _whole(0), "default": 0, "help": "of the problems"}
+    repeats = {"type": _whole(1), "default": 3, "help": "processes, of which the quickest counts"}
 
     add = command("large", large)
     add("--problems", dest="names", **several(large_suite.PROBLEMS, "their names"))
@@ -115,7 +118,16 @@ def _parser() -> argparse.ArgumentParser:
     add = command("first", first_calls)
     add("--problems", dest="names", **several(first_calls.NAMES, "their names"))
     add("--seed", **seed | {"help": "of the problems beside CVXPY"})
-    add("--repeats", type=_whole(1), default=3, help="processes, of which the quickest counts")
+    add("--repeats", **repeats)
+
+    add = command("derivatives", derivatives)
+    add("--problems", dest="names", **several(derivatives.JOBS, "their names"))
+    add("--seed", **seed)
+    add("--repeats", **repeats)
+
+    add = command("warm", warm_starts)
+    add("--problems", dest="names", **several(warm_starts.SERIES, "their names"))
+    add("--seed", **seed)
 
     add = command("back-test", back_test)
     add("--seeds", nargs="+", type=_whole(0), default=[1, 2, 3, 4, 5], help="of the returns")

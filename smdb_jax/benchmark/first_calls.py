@@ -2,9 +2,7 @@
 
 import functools
 import json
-import subprocess
 import sys
-import time
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,7 +10,7 @@ import jax
 import numpy as np
 
 from smdb_jax._drivers.extras import load
-from smdb_jax.benchmark import dense_jobs, fresh, long_jobs, markdown, small_jobs
+from smdb_jax.benchmark import dense_jobs, fresh, long_jobs, markdown, small_jobs, timing
 from smdb_jax.problems import relative_error
 
 _SMALL = [name for name in small_jobs.JOBS if name != "lbfgs"]
@@ -27,9 +25,7 @@ NAMES = [*_SMALL, *_JOBS]
 
 def run(names: Sequence[str], seed: int, repeats: int) -> None:
     def least(*job: str) -> dict[str, Any]:
-        command = [sys.executable, "-m", __name__, *job, str(seed)]
-        runs = [json.loads(subprocess.check_output(command)) for _ in range(repeats)]
-        return runs[0] | {key: min(own[key] for own in runs) for key in ("first", "later")}
+        return fresh.least(__name__, [*job, seed], repeats)
 
     def times(own: dict[str, Any]) -> list[str]:
         return [markdown.duration(own[key]) for key in ("first", "later")]
@@ -61,12 +57,10 @@ def measure(kind: str, name: str, seed: int) -> dict[str, Any]:
     else:
         job = _JOBS[name](np.random.default_rng(seed))
         work = job.solve if kind == "ours" else load("cvxpy", "cvxpy") and job.by_cvxpy
-    jax.block_until_ready(jax.jit(lambda x: 2 * x)(1.0))
+    fresh.start_backend()
     found: dict[str, Any] = {}
     for call in ("first", "later"):
-        start = time.process_time()
-        result = jax.block_until_ready(work())
-        found[call] = time.process_time() - start
+        found[call], result = timing.on_cpu(work)
         found.setdefault("bytes", fresh.peak_bytes())
     if kind != "small":
         found["value"] = float(job.fun(result.x) if kind == "ours" else result.value)

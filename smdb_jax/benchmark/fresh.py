@@ -7,8 +7,10 @@ import functools
 import json
 import math
 import pathlib
+import subprocess
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -39,6 +41,18 @@ def measure(solver: str, name: str, n: int, evaluations: int) -> dict[str, float
         work = functools.partial(minimize, fun, x0, method=solver, max_evals=evaluations)
     seconds, _ = timing.once(work)
     return {"seconds": seconds, "bytes": peak_bytes() - before}
+
+
+def least(module: str, arguments: Sequence[Any], repeats: int) -> dict[str, Any]:
+    """What a module prints as JSON when it is run, with the least of its times in several runs."""
+    command = [sys.executable, "-m", module, *map(str, arguments)]
+    runs = [json.loads(subprocess.check_output(command)) for _ in range(repeats)]
+    times = runs[0].keys() & {"first", "later", "solve"}
+    return runs[0] | {key: min(own[key] for own in runs) for key in times}
+
+
+def start_backend() -> None:
+    jax.block_until_ready(jax.jit(lambda x: 2 * x)(1.0))
 
 
 def peak_bytes() -> float:

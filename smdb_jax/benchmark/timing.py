@@ -14,6 +14,13 @@ def once(work: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
+def on_cpu(work: Callable[[], Any]) -> tuple[float, Any]:
+    """Likewise, with the CPU time of all threads."""
+    start = time.process_time()
+    result = jax.block_until_ready(work())
+    return time.process_time() - start, result
+
+
 def fastest(work: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
     """The least time of several runs: noise only ever adds."""
     runs = (once(work) for _ in range(repeats))
