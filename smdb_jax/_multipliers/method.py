@@ -8,9 +8,10 @@ from jax import Array
 
 from smdb_jax._core import vectors
 from smdb_jax._core.contract import Evaluation, Fit, Saddle, Solver, Stepper
-from smdb_jax._core.control import counter
+from smdb_jax._core.control import choose, counter
 from smdb_jax._core.setting import Box
 from smdb_jax._core.state import SolverState
+from smdb_jax._core.status import Status
 from smdb_jax._core.vectors import Vector
 from smdb_jax._linalg import rings
 from smdb_jax._multipliers import feasibility, finish, machine, memory, pinning, rounds, tangent
@@ -75,6 +76,12 @@ class Multipliers(Solver):
             return own
         rows = feasibility.allocate(point, smoothing)
         return own._replace(phase=counter(int(memory.SCALING)), feasibility=rows)
+
+    def _warm(self, problem: Problem, memory: Any, old: SolverState) -> Any:
+        """The smoothing starts as wide as ever, since a narrow one slows some paths down."""
+        own, is_solved = memory.smoothing, old.status == Status.CONVERGED.value
+        kept = choose(is_solved, old.memory.smoothing.multipliers, own.multipliers)
+        return memory._replace(smoothing=own._replace(multipliers=kept))
 
     def _stepper(self, problem: Problem, like: Vector) -> Stepper:
         def step(state: SolverState) -> Evaluation:
