@@ -54,6 +54,16 @@ def test_float32_is_right_or_nan_on_ill_conditioned_columns():
     assert known[0]
 
 
+@pytest.mark.exhaustive
+def test_without_newtons_matrix_an_outlier_gives_nan_and_no_wrong_number():
+    def loss(r):  # this `where` is no maximum, so the multipliers take it
+        return jnp.where((size := jnp.abs(r)) < 1, size**2 / 2, size - 0.5)
+
+    errors = [derivatives.error(JOBS["huber"](np.random.default_rng(k), loss)) for k in range(30)]
+    assert not np.any(np.array(errors) > 1e-6)
+    assert np.isnan(errors).sum() < 20
+
+
 @pytest.mark.parametrize("divergence", [special.rel_entr, special.kl_div])
 def test_divergences_are_smooth(divergence):
     prior, scores = np.array([0.1, 0.2, 0.3, 0.4]), np.array([0.3, -0.2, 1, 0.5])

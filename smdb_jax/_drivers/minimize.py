@@ -40,7 +40,7 @@ def minimize(
 ) -> Result:
     """Minimize a function that may have kinks.
 
-    It works bare, under `jit` and under `vmap`, and `result.fun` can be differentiated. Each call
+    It works bare, under `jit` and under `vmap`, and its result can be differentiated. Each call
     traces `fun`, and compiles only if it computes something new: other data does not count.
 
     Args:
@@ -69,7 +69,7 @@ def minimize(
         value_and_grad: Whether `fun` returns `(value, subgradient)`, or with `has_aux`
             `((value, aux), subgradient)`, as `jax.value_and_grad` does.
         state: The `state` of an earlier result, to go on from. `x0` then gives only the structure.
-            If the function, its data or the bounds have changed, its best point is a warm start.
+            If the function, its data or the bounds have changed, it is a warm start.
         history: Whether to record every evaluation in `result.history`.
         progress: Whether to show a progress bar. It needs the `progress` extra.
         callback: Called with a `Snapshot` after each evaluation. It stops the solve by returning

@@ -36,7 +36,8 @@ from smdb_jax._interior.problem_class import ProblemClass
 from smdb_jax._interior.program import DenseAlgebra, Program
 from smdb_jax._problem.problem import Problem, StaticProblem
 
-_MOST_STEPS = 300  # for a derivative, from the best point of another method
+# For a derivative, from the best point of another method. Caution keeps the steps in its basin.
+_MOST_STEPS, _CAUTIONS = 300, 2
 _LONG = 2000  # variables; beyond, the multipliers have no Hessian and fail on chains of kinks
 
 
@@ -135,18 +136,28 @@ class Interior(Solver):
         return (xp.maximum(forces, 0),), (xp.minimum(forces, 0),)
 
     def _has_saddle(self, problem: StaticProblem, has_run: bool) -> bool:
-        if self._fit(problem) < (Fit.COSTLY if has_run else Fit.PREFERRED):
+        if self._fit(problem) < (Fit.COSTLY if has_run else Fit.ABLE):
             return False
         kind = _model(problem).kind
+        if kind.reading.is_doubtful and not (has_run or _is_piecewise_quadratic(kind)):
+            return False  # as for a ReLU net, whose minimum these steps may leave
         # A norm that f falls with is held to a plane, and so lacks its curvature.
         has_norms = any(own.cone.name == "norm" for own in kind.kinks.values())
         is_exact = not kind.reading.unread and (kind.looks_convex or not has_norms)
         return is_exact and not self._needs_fallback(problem)
 
     def _saddle(self, problem: Problem, state: SolverState) -> Saddle:
+        def cautious(own: Carried) -> Array:
+            course = own.course._replace(cautions=own.course.cautions + _CAUTIONS)
+            return iterate.packed(own._replace(course=course), problem.layout.dtype)
+
         if self._tag not in state.memory:
             chain = Chain(problem, (self,))
-            state = chain.solved(chain.start(state.best, state.checksum), _MOST_STEPS).solver
+            start = chain.start(state.best, state.checksum)
+            memory = start.solver.memory[self._tag]
+            memory = memory._replace(numbers=_read(problem, memory, cautious))
+            start = start._replace(solver=start.solver._replace(memory={self._tag: memory}))
+            state = chain.solved(start, _MOST_STEPS).solver
         return saddle.near(*_prepared(problem, state.best, False), state.memory[self._tag].numbers)
 
     def _lagrangian(self, problem: Problem, constants: Any, unknowns: Any) -> Array:
@@ -200,8 +211,11 @@ def _by_kinks(kind: ProblemClass) -> Fit:
     # A root may hide a kink.
     if _is_plain(kind) and not kind.reading.is_doubtful:
         return Fit.PREFERRED
-    is_piecewise_quadratic = kind.degree <= 2 and not (kind.has_curved_kinks or kind.reading.unread)
-    return Fit.TENTATIVE if is_piecewise_quadratic and kind.variables > _LONG else Fit.ABLE
+    return Fit.TENTATIVE if _is_piecewise_quadratic(kind) and kind.variables > _LONG else Fit.ABLE
+
+
+def _is_piecewise_quadratic(kind: ProblemClass) -> bool:
+    return kind.degree <= 2 and not (kind.has_curved_kinks or kind.reading.unread)
 
 
 def _is_plain(kind: ProblemClass) -> bool:

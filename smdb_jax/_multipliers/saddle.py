@@ -32,6 +32,7 @@ _STEP_SHARE, _STEP_PRODUCTS = 1e-4, 300  # what a step leaves of the residual, a
 _EXACT = 1e-22  # of |f|, which is eleven digits of x
 _SETTLED = 1e-4  # of a small gain
 _REFINEMENTS, _SOLVE_PRODUCTS = 3, 5000  # of the derivative's solve; each undoes the shift further
+_MOST_STEP, _MOST_MOVE = 1e-2, 3e-4  # of resolved multipliers: Newton's step, and p - lambda
 _SOLVED = 1e-2  # of the residual; with more left, the system has no solution
 
 
@@ -174,6 +175,24 @@ def settle(
     search = state.memory.search._replace(centre=centre)
     state = state.changed(search=search, smoothing=system.smoothing(end.best))
     return state, end.error <= _SETTLED * level.loose
+
+
+def is_resolved(system: System) -> Array:
+    """Whether the multipliers, and so the active kinks, are where they belong.
+
+    A small error in f does not show that, where an outlier makes f large. Nor does the gradient,
+    which also vanishes where smoothing takes a kink's weight to zero, as it can in `abs(r) ** 2`.
+    """
+    linear = system.linearized(unknowns := system.unknowns)
+    step = system.solve(linear, linear.gradient, _least_shift(unknowns[0].dtype), _STEP_PRODUCTS)
+
+    def share(moves: Vector) -> Array:
+        pairs = [*zip(moves, unknowns, strict=True)][len(linear.centre.point) :]
+        return jnp.array(
+            [0, *(abs(a).max(initial=0) / abs(b).max(initial=1) for a, b in pairs)]
+        ).max()
+
+    return (share(step) <= _MOST_STEP) & (share(linear.base(linear.gradient)) <= _MOST_MOVE)
 
 
 def response(system: System, push: Unknowns) -> tuple[Unknowns, Array]:

@@ -33,7 +33,7 @@ def near(method: Solver, problem: Problem, found: SolverState) -> Saddle:
     unknowns = Unknowns(centre.point, system.unknowns[len(centre.point) :], forces)
     is_lower = vectors.each(lambda slope: slope >= 0, centre.subgradient)
     respond = functools.partial(saddle.response, system)
-    return Saddle(unknowns, (smoothing, is_lower), is_settled, respond)
+    return Saddle(unknowns, (smoothing, is_lower), is_settled & saddle.is_resolved(system), respond)
 
 
 def lagrangian(problem: Problem, constants: tuple[Smoothing, Vector], unknowns: Unknowns) -> Array:

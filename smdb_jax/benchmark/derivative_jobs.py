@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
+from scipy.optimize import least_squares
 from sklearn import datasets, linear_model
 from sklearn.isotonic import isotonic_regression
 
@@ -39,8 +41,7 @@ def lasso(rng: np.random.Generator) -> Job:
 
 def median(rng: np.random.Generator) -> Job:
     """In the responses, of which one is 1e6. The fit follows the three points that it meets."""
-    A = np.c_[np.ones(50), rng.normal(size=(50, 2))]
-    y = np.r_[1e6, (A @ rng.normal(size=3) + rng.laplace(size=50))[1:]]
+    A, y = _with_outlier(rng)
     met = np.argsort(abs(A @ exact.quantile_fit(A, y).x[:3] - y))[:3]
 
     def loss(w: Any, y: Any) -> Any:
@@ -48,6 +49,21 @@ def median(rng: np.random.Generator) -> Job:
 
     return Job(
         lambda y: minimize(loss, np.zeros(3), y).x, lambda y: np.linalg.inv(A[met]) @ y[met], y
+    )
+
+
+def huber(rng: np.random.Generator, loss: Callable[..., Any] = optax.huber_loss) -> Job:
+    """Likewise. It moves as a least-squares fit to the points within 1 of it does."""
+    A, y = _with_outlier(rng)
+    tolerances = dict.fromkeys(("xtol", "ftol", "gtol"), 1e-15)
+    w = least_squares(
+        lambda w: A @ w - np.minimum(y, 1e2), np.zeros(3), loss="huber", **tolerances
+    ).x
+    is_near = abs(A @ w - y) < 1
+    return Job(
+        lambda y: minimize(lambda w, y: jnp.mean(loss(A @ w - y)), np.zeros(3), y).x,
+        lambda y: np.linalg.pinv(A[is_near]) @ y[is_near],
+        y,
     )
 
 
@@ -123,6 +139,11 @@ def nuclear(rng: np.random.Generator) -> Job:
     return Job(lambda y: minimize(loss, np.zeros((4, 4)), y).x.ravel(), shrunk, y)
 
 
+def _with_outlier(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    A = np.c_[np.ones(50), rng.normal(size=(50, 2))]
+    return A, np.r_[1e6, (A @ rng.normal(size=3) + rng.laplace(size=50))[1:]]
+
+
 JOBS: dict[str, Callable[[np.random.Generator], Job]] = {
-    own.__name__: own for own in (lasso, median, groups, entropy, prices, isotonic, nuclear)
+    own.__name__: own for own in (lasso, median, groups, entropy, prices, isotonic, huber, nuclear)
 }
