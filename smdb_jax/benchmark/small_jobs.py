@@ -56,8 +56,8 @@ def batch() -> Work:
     return functools.partial(jax.jit(jax.vmap(fit)), A, b)
 
 
-def control(drag: float = 0.0) -> Work:
-    """A cart is steered to rest on little fuel, and below a speed, in a closed loop."""
+def cart(drag: float) -> tuple[Callable[..., Any], Callable[..., Any], dict[str, Any]]:
+    """Its next state, its path under some pushes, and the limits on those and on its speed."""
 
     def moved(state: Any, push: Any) -> Any:
         speed = state[1] + 0.1 * push - (drag * jnp.sin(state[0]) if drag else 0)
@@ -66,12 +66,19 @@ def control(drag: float = 0.0) -> Work:
     def path(pushes: Any, state: Any) -> Any:
         return jax.lax.scan(lambda s, u: (moved(s, u),) * 2, state, pushes)[1]
 
+    speed = Constraint(lambda pushes, state: path(pushes, state)[:, 1], -0.5, 0.5)
+    return moved, path, {"bounds": (-1, 1), "constraints": speed}
+
+
+def control(drag: float = 0.0) -> Work:
+    """The cart is steered to rest on little fuel, in a closed loop."""
+    moved, path, limits = cart(drag)
+
     def cost(pushes: Any, state: Any) -> Any:
         return jnp.sum(path(pushes, state) ** 2) + 0.1 * jnp.sum(jnp.abs(pushes))
 
     def turn(state: Any, _: None) -> tuple[Any, Any]:
-        speed = Constraint(lambda pushes, state: path(pushes, state)[:, 1], -0.5, 0.5)
-        result = minimize(cost, jnp.zeros(15), state, bounds=(-1, 1), constraints=speed)
+        result = minimize(cost, jnp.zeros(15), state, **limits)
         return moved(state, result.x[0]), result
 
     loop = jax.jit(lambda state: jax.lax.scan(turn, state, length=30)[1])

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from smdb_jax import Constraint, Result, minimize
-from smdb_jax.benchmark import large_suite, markdown
+from smdb_jax.benchmark import large_suite, markdown, small_jobs
 
 Solve = Callable[..., Result]  # it takes `state=`
 Series = Iterator[tuple[Result, Result]]  # each problem, from the last x and from the last state
@@ -50,20 +50,12 @@ def frontier(rng: np.random.Generator) -> Series:
 
 def control(rng: np.random.Generator, drag: float = 0, fuel: float = 0) -> Series:
     """A cart is steered to rest below a speed, against small disturbances."""
-
-    def moved(state: Any, push: Any) -> Any:
-        speed = state[1] + 0.1 * push - (drag * jnp.sin(state[0]) if drag else 0)
-        return jnp.stack([state[0] + 0.1 * state[1], speed])
-
-    def states(pushes: Any, state: Any) -> Any:
-        return jax.lax.scan(lambda s, u: (moved(s, u),) * 2, state, pushes)[1]
+    moved, states, options = small_jobs.cart(drag)
 
     def cost(pushes: Any, state: Any) -> Any:
         effort = fuel * jnp.abs(pushes) if fuel else 0.1 * pushes**2
         return jnp.sum(states(pushes, state) ** 2) + jnp.sum(effort)
 
-    speed = Constraint(lambda pushes, state: states(pushes, state)[:, 1], -0.5, 0.5)
-    options: Any = {"bounds": (-1, 1), "constraints": speed}
     state = jnp.array([rng.uniform(1, 2), 0])
     last = minimize(cost, np.zeros(15), state, **options)
     for noise in rng.normal(0, 0.005, (_LENGTH, 2)):
