@@ -99,6 +99,17 @@ def test_a_solution_that_is_not_unique_has_no_derivative_to_give():
     assert np.isnan(jax.grad(median)(1.0))
 
 
+def test_the_predictions_of_dependent_columns_have_one():
+    rng = np.random.default_rng(0)
+    A = np.c_[rng.normal(size=(30, 2)), np.ones(30), np.eye(3)[np.arange(30) % 3]]
+    y, v = rng.normal(size=(2, 30))
+
+    def predicted(y):
+        return v @ A @ minimize(lambda w: jnp.mean((A @ w - y) ** 2), np.zeros(6)).x
+
+    np.testing.assert_allclose(jax.grad(predicted)(y), A @ np.linalg.pinv(A, 1e-10) @ v, atol=1e-9)
+
+
 def test_a_refusal_names_a_function_with_its_own_rule():
     @jax.custom_jvp
     def wobble(x):

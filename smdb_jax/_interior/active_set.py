@@ -23,8 +23,9 @@ from smdb_jax._interior.settling import Settled, Unknowns
 
 # What an active row yields, as a share of its terms. Less would cost its multiplier's digits.
 _SOFTNESS = 1e-8
-_DAMPING, _DAMPING_ROUNDINGS = 1e-12, 1e-2
-_SOLVES = 4
+_DAMPING, _DAMPING_ROUNDINGS = 1e-11, 1e-2
+_LEAST_CURVATURE = 1e-12  # of f's own, since nothing pulls on x at a smooth minimum
+_SOLVES, _FILTERS = 4, 2
 _ACCURATE = 1e-3  # of the response: the most that rounding, or one more solve, may change it
 
 
@@ -59,6 +60,7 @@ class ActiveSet:
         ]
         rounding = program.setting.coarsest_epsilon
         self._damping = max(_DAMPING, _DAMPING_ROUNDINGS * rounding) * stiffness
+        self._damping += _LEAST_CURVATURE * metric
         self._softness = is_held * _SOFTNESS * local.sided(terms, columns) ** 2 / self._work
         springs = Regularization(self._damping, metric, self._softness, 0 * self._softness)
         self._system = System(at, springs, xp.zeros(()))
@@ -117,8 +119,15 @@ class ActiveSet:
         zeros = Unknowns(0 * pulls, 0 * local.coupling.costs, 0 * rows, self._forces(none))
         # Where more rows are active than x needs, any error in them moves their multipliers freely.
         by_rows = self._sizes(self._solved(zeros._replace(multipliers=rows), none))[0]
-        by_pulls = self._sizes(self._solved(zeros._replace(point=pulls), none))
-        return functools.reduce(xp.maximum, by_pulls, by_rows)
+
+        # Along a line that is exactly flat, as dependent columns make, an error moves to another
+        # solution and is none. A solve from the error with no push returns just that part.
+        def without_flat(own: tuple[Direction, Array]) -> tuple[Direction, Array]:
+            return jax.tree.map(xp.subtract, own[0], self._solved(zeros, own[0])), own[1] + 1
+
+        start = (self._solved(zeros._replace(point=pulls), none), xp.zeros(()))
+        by_pulls = loop_of(xp)(lambda own: own[1] < _FILTERS, without_flat, start)[0]
+        return functools.reduce(xp.maximum, self._sizes(by_pulls), by_rows)
 
     def _sizes(self, way: Direction) -> tuple[Array, Array]:
         """Of the changes of x and of the multipliers, each against its natural size."""
