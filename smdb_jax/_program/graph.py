@@ -61,12 +61,15 @@ class Block(NamedTuple):
     outputs: list[Value]
 
 
-def build(jaxpr: Any, moving: Sequence[bool]) -> Block:
-    """The graph of a jaxpr. If that is open, its constants are the first inputs."""
+def build(jaxpr: Any, moving: Sequence[bool], keeps_rules: bool = False) -> Block:
+    """The graph of a jaxpr. If that is open, its constants are the first inputs.
+
+    With `keeps_rules`, `relu` stays whole, and so keeps the slope that it has at its kink.
+    """
     jaxpr, constants = jaxprs.opened(jaxpr)
     variables = [*jaxpr.constvars, *jaxpr.invars][len(constants) :]
     inputs = [Value(v.aval, flag) for v, flag in zip(variables, moving, strict=True)]
-    builder = _Builder()
+    builder = _Builder(keeps_rules)
     return Block(inputs, builder.nodes, builder.inline(jaxpr, constants, inputs))
 
 
@@ -119,7 +122,8 @@ def zeros(value: Value) -> jax.Array:
 
 
 class _Builder:
-    def __init__(self) -> None:
+    def __init__(self, keeps_rules: bool) -> None:
+        self._keeps_rules = keeps_rules
         self.nodes: list[Node] = []
         self._known: dict[Any, Any] = {}
 
@@ -150,7 +154,7 @@ class _Builder:
             name = params["name"]
         elif name in jaxprs.CALLS:
             return self.inline(*jaxprs.opened(params[jaxprs.CALLS[name]]), inputs)
-        elif name == "custom_jvp_call" and _is_clip(params):
+        elif name == "custom_jvp_call" and not self._keeps_rules and _is_clip(params):
             return self.inline(*jaxprs.opened(params["call_jaxpr"]), inputs)
         elif name == "clamp":
             low, middle, high = inputs

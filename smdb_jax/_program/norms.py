@@ -73,6 +73,14 @@ def power(node: Node) -> float | None:
     return {"square": 2, "sqrt": 0.5, "integer_pow": node.params.get("y")}.get(node.name)
 
 
+def squared(node: Node) -> Value | None:
+    """The real array whose squares a node gives, one by one or in sums."""
+    if power(node) == 2:
+        return inner.inputs[0] if (inner := node.inputs[0].made_by("abs")) else node.inputs[0]
+    is_product = node.name == "dot_general" and node.inputs[0] is node.inputs[1]
+    return node.inputs[0] if is_product and _inner_product(node) else None
+
+
 def _plane(node: Node, sides: Callable[[Read], list[Array]]) -> Support:
     def kinks(read: Read) -> tuple[Set, Parts]:
         dtype = node.outputs[0].aval.dtype
@@ -90,7 +98,7 @@ def _behind_guard(node: Node) -> Value | None:
     if node.name != "select_n" or len(node.inputs) != 3:
         return None
     test = graph.unshaped(node.inputs[0]).made_by("gt", "ge", "ne", "lt", "le", "eq")
-    if test is None or not _is_negligible(test.inputs[1]):
+    if test is None or not is_negligible(test.inputs[1]):
         return None
     length = graph.unshaped(test.inputs[0])
     other, guarded = node.inputs[1:] if test.name in ("gt", "ge", "ne") else node.inputs[:0:-1]
@@ -98,7 +106,7 @@ def _behind_guard(node: Node) -> Value | None:
     return guarded if is_length and guarded.is_moving and not other.is_moving else None
 
 
-def _is_negligible(value: Value) -> bool:
+def is_negligible(value: Value) -> bool:
     return (found := graph.number(value)) is not None and 0 <= found <= NEGLIGIBLE
 
 
@@ -125,12 +133,12 @@ def _sum(value: Value) -> _Sum | None:
             inner = scaled.made_by("mul")
             if inner and [v for v in inner.inputs if v.is_moving] == [base]:
                 return _through(inner, base, _square(base))
-    if len(moving) != 1 or not _keeps_squares(node) or moving[0].aval.dtype != value.aval.dtype:
+    if len(moving) != 1 or not keeps_squares(node) or moving[0].aval.dtype != value.aval.dtype:
         return None
     return _through(node, moving[0], _sum(moving[0]))
 
 
-def _keeps_squares(node: Node) -> bool:
+def keeps_squares(node: Node) -> bool:
     """Whether a node with one moving input makes a sum of squares of one."""
     if node.name == "select_n" and not node.inputs[0].is_moving:
         fills = [graph.number(case) for case in node.inputs[1:] if not case.is_moving]

@@ -58,7 +58,7 @@ def _sites(reading: Reading, shifts: tuple[str, ...]) -> set[Node]:
         entries.update({value: has_entries(value) for value in node.inputs})
         flags = [entries[value] for value in node.inputs]
         is_shift = node.name in shifts and sum(value.is_moving for value in node.inputs) == 1
-        return any(flags) if is_shift else _picks(node, flags)
+        return any(flags) if is_shift else picks(node, flags)
 
     Flow(reading, False, is_picked, all).of_outputs(True)
     ranked = {
@@ -121,7 +121,8 @@ def placer(relaxation: Relaxation, point: Vector, smoothing: Smoothing) -> Opera
     return lambda x: vectors.each(root, x, summed(inputs_at(x)), squares)
 
 
-def _picks(node: Node, flags: list[bool]) -> bool:
+def picks(node: Node, flags: list[bool]) -> bool:
+    """Whether each entry of the output is zero, or a multiple of one of a flagged input."""
     moving = [value.is_moving for value in node.inputs]
     if node.name == "select_n" and not moving[0]:
         pairs = zip(flags[1:], node.inputs[1:], strict=True)
