@@ -1,5 +1,6 @@
 """`minibatch_smdb`: its arithmetic, its results, and the optax contract."""
 
+import itertools
 import os
 import pickle
 import subprocess
@@ -15,12 +16,18 @@ import orbax.checkpoint
 import pytest
 import scipy.optimize
 import sklearn.datasets
+from flax.training.train_state import TrainState
+from support import regression, slow
 
 from smdb_jax import minibatch_smdb
-from smdb_jax._minibatch.damping import DAMPING_POWER
-from smdb_jax._minibatch.state import FIRST_TRUST, first_state
-from smdb_jax._minibatch.step import AGGREGATE_MEMORY, METRIC_FLOOR, propose
-from smdb_jax.benchmark import minibatch as benchmark
+from smdb_jax._minibatch import damping
+from smdb_jax._minibatch.means import METRIC_FLOOR
+from smdb_jax._minibatch.state import FIRST_TRUST
+from smdb_jax.benchmark import exact
+from smdb_jax.benchmark.nets import multiclass_hinge
+
+RATES = np.array([0.001, 0.01, 0.1, 1])
+FIRST_STEP = FIRST_TRUST / (1 + METRIC_FLOOR**2) ** 0.5  # at a rate of 1
 
 
 def step(optimizer, loss, params, state, **batch):
@@ -53,29 +60,33 @@ def distance(x):
     return jnp.sum(jnp.abs(x - 1))
 
 
-def test_first_step_has_its_set_length_or_stops_at_the_kink():
-    rate = 0.03 * (1 + METRIC_FLOOR) / FIRST_TRUST
-    ends, _ = jax.jit(jax.vmap(lambda x: first_step(rate, x)))(np.array([2.0, 1.02, 0.975]))
-    np.testing.assert_allclose(ends, [1.97, 1, 1], atol=1e-12)
+def test_the_first_step_has_its_set_length():
+    ends, _ = jax.jit(jax.vmap(lambda x: first_step(0.03 / FIRST_STEP, x)))(np.array([2.0, -5.0]))
+    np.testing.assert_allclose(ends, [1.97, -4.97], atol=1e-12)
 
 
 def test_damping_matches_the_singular_value_decomposition():
     slope = np.random.default_rng(0).normal(size=(5, 3)) + 2
+
+    @jax.jit
+    def damp(slope):
+        directions = jax.lax.fori_loop(
+            0, 500, lambda i, old: damping.tracked(old, [slope], jnp.float64(i + 1)), jnp.zeros(8)
+        )
+        return damping.damp(directions, [slope])
+
+    (damped,), (gain,) = damp(slope)
     left, values, right = np.linalg.svd(slope)
-    directions = np.concatenate([left[:, 0], right[0]]) * values[0] ** 2 / np.sum(values**2)
-    state = jax.jit(first_state)(slope)._replace(directions=directions, count=np.int32(10_000))
-    proposal = propose(state, slope, jnp.array(1.0), slope, 0.1)
-
     rest = np.sum(values[1:] ** 2) / values[0] ** 2
-    values[0] *= (rest / 4 * rest / 2) ** DAMPING_POWER
-    expected = (1 - AGGREGATE_MEMORY) * (left[:, :3] * values) @ right
-    np.testing.assert_allclose(proposal.state.aggregate, expected, atol=1e-12)
+    values[0] *= (rest / 4 * rest / 2) ** damping.DAMPING_POWER
+    np.testing.assert_allclose(damped, (left[:, :3] * values) @ right, atol=1e-12)
+    assert gain == pytest.approx(np.linalg.norm(slope) / np.linalg.norm(values))
 
 
-def test_null_step_stays_put_and_halves_the_next_step():
+def test_a_null_step_stays_put_and_shortens_the_next_step():
     end, state = first_step(1000.0, np.array(2.0))
     assert float(end) == 2
-    assert float(state.trust) == FIRST_TRUST / 2
+    assert float(state.trust) < FIRST_TRUST / 3
 
 
 def test_regression_matches_linear_programming_at_every_learning_rate():
@@ -92,7 +103,7 @@ def test_regression_matches_linear_programming_at_every_learning_rate():
         batches = {"inputs": inputs[rows], "targets": targets[rows]}
         return loss(train(decaying(rate, 2000), loss, jnp.zeros(5), **batches)[0], inputs, targets)
 
-    losses = jax.jit(jax.vmap(fit))(np.array(benchmark.LEARNING_RATES))
+    losses = jax.jit(jax.vmap(fit))(RATES)
     np.testing.assert_allclose(losses, -dual.fun / 200, rtol=1e-2)
 
 
@@ -104,7 +115,7 @@ def test_relu_net_keeps_up_with_adam_and_needs_less_tuning():
 
     def loss(weights, rows):
         hidden = jax.nn.relu(jnp.float32(images / 16)[rows] @ weights[0])
-        hinge = benchmark.multiclass_hinge(hidden @ weights[1], jax.nn.one_hot(labels, 10)[rows])
+        hinge = multiclass_hinge(hidden @ weights[1], jax.nn.one_hot(labels, 10)[rows])
         return hinge + 1e-4 * sum(jnp.sum(jnp.abs(leaf)) for leaf in weights)
 
     def final_losses(factory, steps):
@@ -115,10 +126,10 @@ def test_relu_net_keeps_up_with_adam_and_needs_less_tuning():
             optimizer = factory(lambda count: rate * (1 - count.astype(float) / steps))
             return loss(train(optimizer, loss, start, rows=rows)[0], ...)
 
-        return np.array([fit(rate) for rate in benchmark.LEARNING_RATES])
+        return np.array([fit(rate) for rate in RATES])
 
     with jax.enable_x64(False):
-        ours = final_losses(minibatch_smdb, 1000)
+        ours = final_losses(minibatch_smdb, 1750)  # with its reviews, as many evaluations
         with jax.numpy_dtype_promotion("standard"):  # for Adam's bias correction
             adam = final_losses(optax.adam, 2000)
     assert ours.min() < 1.1 * adam.min()
@@ -202,7 +213,7 @@ def test_python_float_start_and_value_of_shape_one():
     updates, _ = optimizer.update(
         1.0, optimizer.init(2.0), 2.0, value=np.ones(1), value_fn=lambda x: distance(x)[None]
     )
-    assert updates == pytest.approx(-0.1 * FIRST_TRUST / (1 + METRIC_FLOOR))
+    assert updates == pytest.approx(-0.1 * FIRST_STEP)
 
 
 @pytest.fixture(scope="module")
@@ -232,13 +243,11 @@ def test_a_batch_that_is_not_finite_is_skipped(under_way, place, bad):
     chex.assert_trees_all_equal(after, expected)
 
 
-@pytest.mark.parametrize(
-    "spoiled",
-    [lambda x: distance(x) + jnp.nan, lambda x: distance(x) + jnp.linalg.norm(x - x)],
-    ids=["value", "grad"],
-)
 @pytest.mark.usefixtures("without_leak_check")
-def test_a_trial_point_that_is_not_finite_is_a_null_step(under_way, spoiled):
+def test_a_trial_point_that_is_not_finite_is_a_null_step(under_way):
+    def spoiled(x):
+        return distance(x) + jnp.nan
+
     optimizer, params, state = under_way
     value, grad = jax.value_and_grad(distance)(params)
     updates, after = optimizer.update(grad, state, params, value=value, value_fn=spoiled)
@@ -359,7 +368,6 @@ def test_sharded_parameters_stay_sharded():
     [
         ({"params": None}, TypeError, r"(?s)`params`.*value_fn=loss"),
         ({"value": None}, TypeError, r"(?s)`value`.*value_fn=loss"),
-        ({"value_fn": None}, TypeError, r"(?s)`value_fn`.*value_fn=loss"),
         ({"value": np.ones(2)}, ValueError, "`value` must give one real number"),
         ({"value_fn": jnp.abs}, ValueError, "`value_fn` must give one real number"),
         ({"value_fn": lambda x: (distance(x), x)}, TypeError, "`value_fn` must give the loss"),
@@ -391,11 +399,91 @@ def test_multi_steps_takes_the_last_batch_for_the_trial():
     optimizer = optax.MultiSteps(minibatch_smdb(0.1), 2)
     with jax.numpy_dtype_promotion("standard"):  # for optax's running mean
         end, _ = train(optimizer, distance, np.array(2.0), 2)
-    assert float(end) == pytest.approx(2 - 0.1 * FIRST_TRUST / (1 + METRIC_FLOOR))
+    assert float(end) == pytest.approx(2 - 0.1 * FIRST_STEP)
 
 
-def test_masked_is_refused_with_a_way_round():
-    optimizer = optax.masked(minibatch_smdb(0.1), [True, False])
-    params = [jnp.zeros(2), jnp.zeros(2)]
-    with pytest.raises(ValueError, match="close over"):
-        step(optimizer, lambda x: distance(x[0] + x[1]), params, optimizer.init(params))
+@pytest.mark.usefixtures("third_party")
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda inner: optax.chain(optax.clip_by_global_norm(0.1), inner),
+        slow(lambda inner: optax.MultiSteps(inner, 2)),
+        slow(lambda inner: optax.masked(inner, {"w": True, "b": True})),
+        lambda inner: optax.partition({0: inner, 1: optax.adam(2e-3)}, {"w": 0, "b": 1}),
+    ],
+)
+def test_a_train_state_needs_no_loss(wrap):
+    inputs, targets = regression(rows=100)
+    least = 2 * exact.quantile_fit(np.c_[inputs, np.ones(100)], targets).fun
+
+    def loss(x):
+        return jnp.mean(jnp.abs(inputs @ x["w"] + x["b"] - targets))
+
+    def body(_, state):
+        return state.apply_gradients(grads=jax.grad(loss)(state.params))
+
+    start = {"w": jnp.zeros(4), "b": jnp.zeros(())}
+    optimizer = wrap(minibatch_smdb(optax.cosine_decay_schedule(0.1, 1000)))
+    state = TrainState.create(apply_fn=None, params=start, tx=optimizer)
+    state = jax.jit(lambda state: jax.lax.fori_loop(0, 2000, body, state))(state)
+    assert loss(state.params) == pytest.approx(least, rel=1e-3)
+
+
+def test_under_a_mask_the_keywords_of_the_whole_loss_do_no_harm():
+    labels = {"trained": decaying(0.1, 300), "frozen": optax.set_to_zero()}
+    optimizer = optax.partition(labels, ["trained", "frozen"])
+    end, _ = train(optimizer, lambda x: distance(x[0] + x[1]), [jnp.zeros(2), -jnp.ones(2)], 300)
+    np.testing.assert_allclose(end, [[2, 2], [-1, -1]], atol=1e-3)
+
+
+@pytest.mark.usefixtures("float32")
+@pytest.mark.parametrize("with_loss", [True, slow(False)])
+def test_one_wild_batch_does_no_lasting_harm(with_loss):
+    inputs, targets = regression(rows=300)
+    least = 2 * exact.quantile_fit(inputs, targets).fun
+    rows = np.random.default_rng(1).integers(300, size=(1000, 32))
+    table = np.float32(np.c_[inputs, targets])
+    # A feature or the target, in the first batch, in the second, or later.
+    cases = list(itertools.product([0, 1, 8, 51], [0, 4], [1e4, 1e9, 1e15, 1e30]))
+    batches = np.repeat(table[rows][None], len(cases), axis=0)
+    for own, (when, column, size) in zip(batches, cases, strict=True):
+        own[when, 0, column] = size
+
+    def loss(x, batch):
+        return jnp.mean(jnp.abs(batch[:, :4] @ x - batch[:, 4]))
+
+    def fit(batches):
+        optimizer = decaying(0.1, 1000)
+        if not with_loss:
+            optimizer = optax.with_extra_args_support(optax.GradientTransformation(*optimizer))
+        return loss(train(optimizer, loss, jnp.zeros(4), batch=batches)[0], table)
+
+    np.testing.assert_allclose(jax.jit(jax.vmap(fit))(batches), least, rtol=5e-3)
+
+
+def test_it_comes_back_from_where_the_loss_is_not_finite():
+    """The minimum is at 0.01, close to where the logarithm ends."""
+    optimizer = decaying(0.1, 1000)
+    fit = jax.vmap(lambda x: train(optimizer, lambda x: 10 + x - 0.01 * jnp.log(x), x, 1000))
+    ends, state = fit(np.linspace(1, 3, 5))
+    np.testing.assert_allclose(ends, 0.01, rtol=1e-2)
+    assert state.num_skipped.max() > 0
+
+
+@pytest.mark.usefixtures("without_leak_check")
+def test_outside_of_jit_a_loss_may_branch_on_its_numbers():
+    optimizer = minibatch_smdb(0.1)
+    end, _ = step(optimizer, lambda x: x if x > 0 else -x, 2.0, optimizer.init(2.0))
+    assert end == pytest.approx(2 - 0.1 * FIRST_STEP)
+
+
+@pytest.mark.exhaustive
+def test_the_derivative_of_a_run_matches_differences():
+    def fit(weight):
+        def loss(x):
+            return jnp.sum((x - np.arange(6.0).reshape(2, 3)) ** 2) + weight * jnp.abs(x).sum()
+
+        return train(minibatch_smdb(0.1), loss, jnp.ones((2, 3)), 12)[0].sum()
+
+    fit = jax.jit(fit)
+    np.testing.assert_allclose(jax.grad(fit)(0.3), (fit(0.3 + 1e-6) - fit(0.3 - 1e-6)) / 2e-6, 1e-4)

@@ -90,18 +90,28 @@ def check_params(params: Any) -> None:
             )
 
 
-def check_update(params: Any, grad: Any, stored: Any, optimizer: str) -> None:
-    """`stored` is a part of the state that is shaped like the parameters."""
+def is_masked(params: Any) -> bool:
+    """Whether optax.masked or optax.partition has hidden some leaves."""
 
-    def is_masked(node: Any) -> bool:
+    def is_hidden(node: Any) -> bool:
         return isinstance(node, optax.MaskedNode)
 
-    if any(map(is_masked, jax.tree.leaves(params, is_leaf=is_masked))):
+    return any(map(is_hidden, jax.tree.leaves(params, is_leaf=is_hidden)))
+
+
+def check_update(params: Any, grad: Any, stored: Any) -> None:
+    """For `smdb`, which must see all that the loss depends on."""
+    if is_masked(params):
         raise ValueError(
-            f"{optimizer} cannot run inside optax.masked or optax.partition, which hide part of "
+            "smdb cannot run inside optax.masked or optax.partition, which hide part of "
             "what the loss depends on. Pass only the trained leaves as `params`, and let "
             "`value_fn` close over the others."
         )
+    check_shapes(params, grad, stored)
+
+
+def check_shapes(params: Any, grad: Any, stored: Any) -> None:
+    """`stored` is a part of the state that is shaped like the parameters."""
     for name, tree, mend in [
         ("grad", grad, "Differentiate the loss with respect to `params`."),
         ("state", stored, "Make a new one with optimizer.init(params)."),

@@ -107,7 +107,7 @@ def smdb(
         )
         value_fn = known_loss if value_fn is None else value_fn
         grad = updates if grad is None else grad
-        optax_arguments.check_update(params, grad, state.grad, "smdb")
+        optax_arguments.check_update(params, grad, state.grad)
         if not any(map(jnp.size, jax.tree.leaves(params))):
             return updates, state
         checks.check_state_format(state)
@@ -145,7 +145,7 @@ def best_params(state: Any, params: Any) -> Any:
             f"`state` holds {len(found)} states of smdb(), not one. Pass the state of an "
             "optimizer built with smdb_jax.smdb(), or the part of it that belongs to one."
         )
-    optax_arguments.check_update(params, params, found[0].grad, "smdb")
+    optax_arguments.check_update(params, params, found[0].grad)
     best = tuple(jax.tree.leaves(found[0].solver.best))  # NNX wraps the arrays
     return choose(
         jax.tree.leaves(found[0].evaluations)[0] > 0,

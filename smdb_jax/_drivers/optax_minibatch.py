@@ -11,6 +11,7 @@ import optax
 from smdb_jax._core.control import vary, varying_axes
 from smdb_jax._drivers import optax_arguments
 from smdb_jax._minibatch import step
+from smdb_jax._minibatch.loss import Loss
 from smdb_jax._minibatch.state import MinibatchState, first_state
 from smdb_jax._problem.checks import as_real, as_scalar, check_size
 
@@ -18,17 +19,18 @@ from smdb_jax._problem.checks import as_real, as_scalar, check_size
 def minibatch_smdb(learning_rate: optax.ScalarOrSchedule) -> optax.GradientTransformationExtraArgs:
     """A bundle method for nonsmooth losses on minibatches, as an optax transformation.
 
-    Each update steps along a fading mean of subgradients and evaluates the same batch once more at
-    the point it reaches. What it finds there bends the step round kinks, and shortens the steps
-    when the learning rate is too large. A training step therefore costs two evaluations of the loss
-    and its gradient, yours and this one, and three if a parameter is complex. The method is this
-    project's own, and has no convergence proof.
+    Each update steps along a fading mean of subgradients. Penalties on the parameters (L1, squares,
+    and norms of rows, columns or leaves) are read from `value_fn` and taken by their proximal map,
+    so weights and whole units become exactly zero. One update in eight evaluates `value_fn` at the
+    point that it reaches, and shortens the steps if the learning rate is too large. The method is
+    this project's own, and has no convergence proof.
 
-    Call `update(grad, state, params, value=value, grad=grad, value_fn=loss, **batch)`, where
+    Call `update(grad, state, params, value=value, value_fn=loss, **batch)`, where
     `loss(params, **batch)` is the function that gave `value` and `grad`, on the same batch and with
-    the same dropout key. If the `grad` keyword is given, the first argument is ignored, so that
-    clipping chained in front cannot corrupt the cuts. Put weight penalties in the loss. A batch
-    whose loss or gradient is not finite gives a zero update and counts in `state.num_skipped`.
+    the same dropout key. A `grad` keyword takes the place of the first argument, so that clipping
+    chained in front cannot corrupt the cuts. Plain `update(grad, state, params)` works too, without
+    exact zeros and with a weaker guard. A batch whose loss or gradient is not finite gives a zero
+    update and counts in `state.num_skipped`.
 
     Args:
         learning_rate: A number or a schedule, in the units of Adam's. Too large does less harm
@@ -56,7 +58,7 @@ def minibatch_smdb(learning_rate: optax.ScalarOrSchedule) -> optax.GradientTrans
         ...     rows = jax.random.choice(key, 20, (10,))
         ...     value, grad = jax.value_and_grad(loss)(params, rows)
         ...     updates, state = optimizer.update(
-        ...         grad, state, params, value=value, grad=grad, value_fn=loss, rows=rows
+        ...         grad, state, params, value=value, value_fn=loss, rows=rows
         ...     )
         ...     return (optax.apply_updates(params, updates), state), value
         >>> params = jnp.zeros(2, x.dtype)
@@ -83,22 +85,26 @@ def minibatch_smdb(learning_rate: optax.ScalarOrSchedule) -> optax.GradientTrans
         value_fn: Callable[..., Any] | None = None,
         **extra: Any,
     ) -> tuple[Any, MinibatchState]:
-        optax_arguments.require("minibatch_smdb", params=params, value=value, value_fn=value_fn)
-        assert value_fn is not None
+        if params is None:
+            raise TypeError(
+                "minibatch_smdb needs `params` in every update. Call\n"
+                f"    {optax_arguments.RIGHT_CALL}\n"
+                "or at least optimizer.update(grad, state, params)."
+            )
+        if optax_arguments.is_masked(params):  # the keywords are for all of the leaves
+            grad = value_fn = None
         grad = updates if grad is None else grad
-        optax_arguments.check_update(params, grad, state.aggregate, "minibatch_smdb")
-        loss = functools.partial(value_fn, **optax_arguments.accepted(value_fn, extra))
-
-        def evaluate(point: Any) -> tuple[jax.Array, Any]:
-            result, slope = jax.value_and_grad(lambda x: as_scalar(loss(x), "value_fn"))(point)
-            return result, jax.tree.map(jnp.conj, slope)
-
-        if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(params)):
-            # Some callers conjugate a complex gradient and some don't, and nothing tells which.
-            _, grad = evaluate(params)
-
+        optax_arguments.check_shapes(params, grad, state.aggregate)
+        loss = None
+        if value_fn is not None:
+            optax_arguments.require("minibatch_smdb with `value_fn`", value=value)
+            function = functools.partial(value_fn, **optax_arguments.accepted(value_fn, extra))
+            loss = Loss(lambda x: as_scalar(function(x), "value_fn"), params)
+            if any(map(jnp.iscomplexobj, jax.tree.leaves(params))):
+                # Some callers conjugate a complex gradient and some don't, and nothing tells which.
+                grad = loss.gradient()
         rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
-        proposal = step.propose(state, params, as_scalar(value, "value"), grad, rate)
-        return step.conclude(state, proposal, *evaluate(proposal.trial))
+        value = 0.0 if value is None else as_scalar(value, "value")
+        return step.update(state, params, grad, rate, value, loss)
 
     return optax.GradientTransformationExtraArgs(init, update)

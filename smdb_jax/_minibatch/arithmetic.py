@@ -1,38 +1,54 @@
 """Sums and products over lists of leaves, which may be complex and of mixed precision."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
+
+Leaves = list[Array]
 
 
-def times(diagonal: list[jax.Array], leaves: list[jax.Array]) -> list[jax.Array]:
-    return [part.astype(leaf.dtype) * leaf for part, leaf in zip(diagonal, leaves, strict=True)]
+def times(factor: Array, leaf: Array) -> Array:
+    return factor.astype(leaf.dtype) * leaf
 
 
-def dot(left: list[jax.Array], right: list[jax.Array], dtype: Any) -> jax.Array:
-    terms = (jnp.sum((a.conj() * b).real).astype(dtype) for a, b in zip(left, right, strict=True))
-    return sum(terms, jnp.zeros((), dtype))
+def each_times(diagonal: Leaves, leaves: Leaves) -> Leaves:
+    return [times(part, leaf) for part, leaf in zip(diagonal, leaves, strict=True)]
 
 
-def like(tree: Any, leaves: list[jax.Array]) -> Any:
+def total(leaves: Iterable[Array], dtype: Any) -> Array:
+    return sum((jnp.sum(leaf).astype(dtype) for leaf in leaves), jnp.zeros((), dtype))
+
+
+def dot(left: Leaves, right: Leaves, dtype: Any) -> Array:
+    return total(((a.conj() * b).real for a, b in zip(left, right, strict=True)), dtype)
+
+
+def mean_square(leaves: Leaves, dtype: Any) -> Array:
+    return dot(leaves, leaves, dtype) / float(max(1, sum(leaf.size for leaf in leaves)))
+
+
+def like(tree: Any, leaves: Leaves) -> Any:
     return jax.tree.unflatten(jax.tree.structure(tree), leaves)
 
 
-def widen(leaf: Any) -> jax.Array:
+def widen(leaf: Any) -> Array:
     leaf = jnp.asarray(leaf)
     return leaf.astype(jnp.float32 if leaf.dtype.itemsize < 4 else leaf.dtype)
 
 
-def square(leaf: jax.Array) -> jax.Array:
+def square(leaf: Array) -> Array:
     return (leaf.conj() * leaf).real
 
 
-def fade(old: jax.Array, new: jax.Array, memory: float) -> jax.Array:
-    return memory * old + (1 - memory) * new
+def root(leaf: Array) -> Array:
+    """The square root, with the derivative 0 at 0."""
+    return jnp.where(leaf > 0, jnp.sqrt(jnp.where(leaf > 0, leaf, 1)), 0)
 
 
-def share_of(part: jax.Array, whole: jax.Array) -> jax.Array:
+def share_of(part: Array, whole: Array) -> Array:
     """Return part / whole, clipped to [0, 1], without ever dividing by zero."""
     is_inside = (part > 0) & (part < whole)
     return jnp.where(
@@ -40,12 +56,8 @@ def share_of(part: jax.Array, whole: jax.Array) -> jax.Array:
     )
 
 
-def cosine(
-    diagonal: list[jax.Array], left: list[jax.Array], right: list[jax.Array], dtype: Any
-) -> jax.Array:
-    """Return the cosine in the diagonal metric, or zero if either vector is zero."""
-    scaled = times(diagonal, left)
-    product = dot(scaled, right, dtype)
-    left_norm = jnp.sqrt(dot(scaled, left, dtype))
-    right_norm = jnp.sqrt(dot(times(diagonal, right), right, dtype))
-    return share_of(product, left_norm * right_norm) - share_of(-product, left_norm * right_norm)
+def cosine(left: Leaves, right: Leaves, dtype: Any) -> Array:
+    """Return the cosine, or zero if either vector is zero."""
+    product = dot(left, right, dtype)
+    lengths = root(dot(left, left, dtype)) * root(dot(right, right, dtype))
+    return share_of(product, lengths) - share_of(-product, lengths)

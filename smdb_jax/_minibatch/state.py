@@ -11,7 +11,7 @@ from smdb_jax._minibatch.damping import damped_axes
 from smdb_jax._stored import records
 
 # The first steps move every weight by the same amount, and at full length they kill ReLU units.
-FIRST_TRUST = 0.03
+FIRST_TRUST = 0.02
 
 
 @records.stored
@@ -22,11 +22,11 @@ class MinibatchState(NamedTuple):
         count: Updates so far, which is what a schedule receives.
         num_skipped: Updates that were ignored because the loss or the gradient was not finite.
         trust: The multiple of the learning rate that the next step uses (t).
-        level: A fading mean of the absolute loss.
-        aggregate: A fading mean of the damped subgradients, shaped like the parameters.
+        level: A fading mean of the absolute loss, or zero if no `value` is given.
+        aggregate: A fading mean of the subgradients, shaped like the parameters.
         squares: A fading mean of their squares, shaped like the parameters.
         directions: The dominant direction along each axis of each leaf with two or more axes, laid
-            end to end. A direction's length tells its share of the squared subgradient.
+            end to end. The longer a direction, the more it is damped.
     """
 
     count: jax.Array  # type: ignore[assignment]  # optax's name, though tuples have one too

@@ -1,179 +1,136 @@
-"""The two halves of an update: to a trial point, and from what was found there."""
+"""One update: the proximal step on the aggregate, and now and then a review of its length."""
 
-import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
+from jax import Array, lax
 
-from smdb_jax._minibatch.arithmetic import cosine, dot, fade, like, share_of, square, times, widen
-from smdb_jax._minibatch.damping import METRIC_MEMORY, Damper, damp, track_directions
+from smdb_jax._core.control import Tree, divide, host_loop, loop, vary, varying_axes
+from smdb_jax._minibatch import damping, means, trust
+from smdb_jax._minibatch.arithmetic import (
+    Leaves,
+    cosine,
+    dot,
+    each_times,
+    like,
+    mean_square,
+    root,
+    times,
+    widen,
+)
+from smdb_jax._minibatch.loss import Loss
+from smdb_jax._minibatch.proximal import NO_PENALTY, Penalty
 from smdb_jax._minibatch.state import MinibatchState
 
-AGGREGATE_MEMORY = 0.8
-LEVEL_MEMORY = 0.9
-# Share of the mean that is added to each coordinate's root mean square. Unlike a fixed epsilon, it
-# keeps the step independent of the units of the loss.
-METRIC_FLOOR = 0.03
-
-# Linearization errors as shares of the loss: t steers to the first, and the second is a null step.
-TARGET_ERROR = 0.15
-NULL_ERROR = 9 * TARGET_ERROR
-TRUST_RATE = 0.05
-# Where the loss passes through zero any error is too large, and t would fall forever.
-MIN_TRUST = 1e-4
-# Bounded, so that a schedule that decays to zero still ends the noise.
-MAX_TRUST = 10.0
+# Multiples of the step to try, in turn, from a point where the loss is not finite. The step that
+# led there is not kept, but it was much like this one.
+RETREATS = (0, -1, 2, -4, 8, -16)
 
 
-class Proposal(NamedTuple):
-    """What `conclude` needs from `propose`. Lists have one entry for each leaf."""
-
-    trial: Any  # the point to evaluate, with the structure and dtypes of the parameters
-    is_finite: jax.Array
-    value: jax.Array
-    agreement: jax.Array  # the cosine between the new subgradient and the old aggregate
-    subgradient: list[jax.Array]
-    step: list[jax.Array]  # the way to the trial point, after rounding to the parameters' dtypes
-    dampers: list[list[Damper]]
-    diagonal: list[jax.Array]  # D, times t and the learning rate
-    state: MinibatchState  # with the evaluation at the parameters taken in
-
-
-@jax.jit
-def propose(
-    state: MinibatchState, params: Any, value: jax.Array, subgradient: Any, learning_rate: Any
-) -> Proposal:
-    """Take in a new batch's loss at `params`, and name the trial point."""
-    dtype = state.trust.dtype
-    points = jax.tree.leaves(params)
-    value = value.astype(dtype)
-    slopes = _as_leaves(subgradient, state)
-    is_finite = jnp.isfinite(value) & jnp.isfinite(dot(slopes, slopes, dtype))
-    slopes = [jnp.where(is_finite, slope, 0) for slope in slopes]
-
-    # The means start at zero, so each is divided by the weight that it has gathered.
-    num_batches = (state.count - state.num_skipped).astype(dtype) + 1
-    metric_weight = 1 - METRIC_MEMORY**num_batches
-    aggregate_weight = 1 - AGGREGATE_MEMORY**num_batches
-
-    directions, dampers = track_directions(state.directions, slopes, metric_weight)
-    damped = damp(dampers, slopes)
-    earlier = jax.tree.leaves(state.aggregate)
-    aggregate = [fade(old, new, AGGREGATE_MEMORY) for old, new in zip(earlier, damped, strict=True)]
-    squares = [
-        fade(old, square(new), METRIC_MEMORY)
-        for old, new in zip(jax.tree.leaves(state.squares), damped, strict=True)
-    ]
-    length = jnp.asarray(learning_rate).astype(dtype) * state.trust
-    diagonal = _fit_diagonal(squares, length * jnp.sqrt(metric_weight))
-
-    # P should turn a leaf's step, not shorten it, or a leaf whose subgradient has rank one crawls.
-    plain = times(diagonal, aggregate)
-    turned = damp(dampers, plain)
-    gains = [_gain(before, after) for before, after in zip(plain, turned, strict=True)]
-    diagonal = [gain * part for gain, part in zip(gains, diagonal, strict=True)]
-    step = [
-        -(gain / aggregate_weight.astype(gain.dtype)).astype(leaf.dtype) * leaf
-        for gain, leaf in zip(gains, turned, strict=True)
-    ]
-    trial = [(widen(x) + s).astype(x.dtype) for x, s in zip(points, step, strict=True)]
-    return Proposal(
-        trial=like(params, trial),
-        is_finite=is_finite,
-        value=value,
-        agreement=cosine(diagonal, damped, earlier, dtype),
-        subgradient=slopes,
-        step=[widen(y) - widen(x) for y, x in zip(trial, points, strict=True)],
-        dampers=dampers,
-        diagonal=diagonal,
-        state=state._replace(
-            level=fade(state.level, jnp.abs(value), LEVEL_MEMORY),
-            aggregate=like(state.aggregate, aggregate),
-            squares=like(state.squares, squares),
-            directions=directions,
-        ),
-    )
-
-
-@jax.jit
-def conclude(
-    state: MinibatchState, proposal: Proposal, value: jax.Array, subgradient: Any
+def update(
+    state: MinibatchState, params: Any, grad: Any, rate: Any, value: Any, loss: Loss | None
 ) -> tuple[Any, MinibatchState]:
-    """Take in the same batch's loss at the trial point. Return the displacement and next state."""
+    """Return the displacement and the next state. Without a value, pass zero."""
     dtype = state.trust.dtype
-    step = proposal.step
-    slopes = _as_leaves(subgradient, state)
-    change = [new - old for new, old in zip(slopes, proposal.subgradient, strict=True)]
-    damped_change = damp(proposal.dampers, change)
-    correction = times(proposal.diagonal, damped_change)
-    squared_change = dot(damped_change, correction, dtype)
+    rate, value = jnp.asarray(rate).astype(dtype), jnp.asarray(value).astype(dtype)
+    points = [jnp.asarray(leaf) for leaf in jax.tree.leaves(params)]
+    x = [*map(widen, points)]
+    slopes = [jnp.asarray(g).astype(y.dtype) for g, y in zip(jax.tree.leaves(grad), x, strict=True)]
+    penalty, paid = NO_PENALTY, jnp.zeros_like(value)
+    if loss is not None:
+        penalty, slopes = loss.penalty, loss.misfit_slopes(slopes)
+        paid = loss.penalty_value(x).astype(dtype)
+    batch = means.Batch(value - paid, paid, slopes, penalty.slope(x))
+    new = means.take_in(state, batch, rate * state.trust)
+    step = _step(x, new, state.directions, penalty, rate * state.trust)
 
-    # The error of each end's cut at the other end. A negative one marks a concave stretch, where
-    # the cut is no more to be trusted, so only the size counts.
-    bend = dot(change, step, dtype)
-    error_at_trial = value.astype(dtype) - proposal.value - dot(proposal.subgradient, step, dtype)
-    error_at_start = jnp.abs(bend - error_at_trial)
-    error = jnp.maximum(jnp.abs(error_at_trial), error_at_start)
+    def review() -> tuple[Array, Array, Array]:
+        is_first = state.count == state.num_skipped
+        if loss is None:
+            safe = trust.safe_trust(root(mean_square(x, dtype)), rate)
+            excess = jnp.where(is_first, divide(state.trust, safe), 0)
+        else:
+            safe = jnp.ones_like(state.trust)
+            excess = trust.excess_of(_error(loss, points, batch, step), new)
+        earlier = each_times(new.roots, jax.tree.leaves(state.aggregate))
+        agreement = cosine(new.scaled, earlier, dtype)
+        is_serious, factor = trust.reviewed(state.trust, excess, agreement, safe)
+        num_batches = (state.count - state.num_skipped).astype(dtype) + 1
+        directions = damping.tracked(state.directions, new.scaled, num_batches)
+        return is_serious.astype(dtype), factor, directions
 
-    num_batches = (state.count - state.num_skipped).astype(dtype) + 1
-    level = proposal.state.level / (1 - LEVEL_MEMORY**num_batches)
-    is_serious = (
-        proposal.is_finite
-        & jnp.isfinite(error + squared_change)
-        & ((error <= NULL_ERROR * level) | (state.trust <= MIN_TRUST))
+    unreviewed = (jnp.ones_like(state.trust), state.trust, state.directions)
+    reviewed = _if(trust.is_due(state.count), review, unreviewed)
+    multiple, factor, directions = (
+        jnp.where(new.is_usual, *pair) for pair in zip(reviewed, unreviewed, strict=True)
     )
-    # Errors grow with the square of the step while it crosses many small kinks.
-    excess = jnp.sqrt(share_of(error, NULL_ERROR * level) * (NULL_ERROR / TARGET_ERROR))
-    trust = state.trust * jnp.where(is_serious, jnp.exp(TRUST_RATE * (1 - excess)), 0.5)
-    # Small errors alone don't justify outrunning the learning rate, as the steps may be mere noise.
-    # That takes fresh batches that keep pointing the way of the earlier ones.
-    ceiling = jnp.clip(state.trust * jnp.exp(TRUST_RATE * proposal.agreement), 1, MAX_TRUST)
-
-    # The proximal step on two cuts: the aggregate, and the aggregate plus `change` with the trial
-    # cut's error. Batch noise that is the same at both points cancels in `change`.
-    weight = share_of(bend - error_at_start, squared_change)
-    trial = jax.tree.leaves(proposal.trial)
+    way_back = jnp.zeros_like(value) if loss is None else _retreat(loss, value, x, step)
+    multiple = jnp.where(new.is_finite, multiple, way_back)
     displacement = [
-        jnp.where(is_serious, s - weight.astype(s.dtype) * c, 0).astype(y.dtype)
-        for s, c, y in zip(step, damp(proposal.dampers, correction), trial, strict=True)
+        jnp.where(multiple == 0, 0, times(multiple, s)).astype(y.dtype)
+        for s, y in zip(step, points, strict=True)
     ]
-
-    # After a serious step the trial point is nearer than the start, so its subgradient takes the
-    # start's place in the aggregate. This is what stops momentum from swinging across a kink.
-    aggregate = [
-        old + jnp.where(is_serious, (1 - AGGREGATE_MEMORY) * new, 0)
-        for old, new in zip(jax.tree.leaves(proposal.state.aggregate), damped_change, strict=True)
-    ]
-    advanced = proposal.state._replace(
-        trust=jnp.clip(trust, MIN_TRUST, ceiling),
-        aggregate=like(state.aggregate, aggregate),
-    )
-    skipped = state._replace(num_skipped=optax.safe_increment(state.num_skipped))
-    chosen = jax.tree.map(functools.partial(jnp.where, proposal.is_finite), advanced, skipped)
-    return like(proposal.trial, displacement), chosen._replace(
-        count=optax.safe_increment(state.count)
+    return like(params, displacement), MinibatchState(
+        count=optax.safe_increment(state.count),
+        num_skipped=state.num_skipped + (~new.is_finite).astype(jnp.int32),
+        trust=jnp.where(way_back == 0, factor, jnp.maximum(factor / 2, trust.MIN_TRUST)),
+        level=new.level,
+        aggregate=like(state.aggregate, new.aggregate),
+        squares=like(state.squares, new.squares),
+        directions=directions,
     )
 
 
-def _fit_diagonal(squares: list[jax.Array], length: jax.Array) -> list[jax.Array]:
-    """Return `length` over each coordinate's root mean square."""
-    roots = [jnp.sqrt(leaf) for leaf in squares]
-    total = sum((jnp.sum(root).astype(length.dtype) for root in roots), jnp.zeros_like(length))
-    mean = total / float(max(1, sum(root.size for root in roots)))
-    floor = jnp.where(mean > 0, METRIC_FLOOR * mean, 1)
-    return [length.astype(root.dtype) / (root + floor.astype(root.dtype)) for root in roots]
+def _step(
+    x: Leaves, new: means.Means, directions: Array, penalty: Penalty, length: Array
+) -> Leaves:
+    """The proximal map is known only for a diagonal metric, so P enters as a displacement.
+
+    That is linear in the least subgradient of the whole loss, and so vanishes at a minimum.
+    """
+    plain = each_times(new.roots, penalty.least(x, new.slopes))
+    damped, gains = damping.damp(directions, plain)
+    factors = [times(length, gain) * own for gain, own in zip(gains, new.roots, strict=True)]
+    turns = each_times(factors, [a - b for a, b in zip(plain, damped, strict=True)])
+    ends = penalty.step(x, new.slopes, turns, each_times(factors, new.roots))
+    positions = penalty.positions
+    return [
+        ends[i] - x[i] if i in positions else -times(factors[i], damped[i]) for i in range(len(x))
+    ]
 
 
-def _gain(before: jax.Array, after: jax.Array) -> jax.Array:
-    """Return the factor that makes `after` as long as `before`."""
-    if after is before:
-        return jnp.ones((), before.real.dtype)
-    wanted, found = jnp.sum(square(before)), jnp.sum(square(after))
-    return jnp.sqrt(jnp.where(found > 0, wanted / jnp.where(found > 0, found, 1), 1))
+def _error(loss: Loss, points: Leaves, batch: means.Batch, step: Leaves) -> Array:
+    """The linearization error of the misfit at the end of the step, after rounding."""
+    dtype = batch.misfit.dtype
+    ends = [(widen(x) + s).astype(x.dtype) for x, s in zip(points, step, strict=True)]
+    misfit = loss.value(ends).astype(dtype) - loss.penalty_value(ends).astype(dtype)
+    moves = [widen(y) - widen(x) for y, x in zip(ends, points, strict=True)]
+    return misfit - batch.misfit - dot(batch.slopes, moves, dtype)
 
 
-def _as_leaves(subgradient: Any, state: MinibatchState) -> list[jax.Array]:
-    pairs = zip(jax.tree.leaves(subgradient), jax.tree.leaves(state.aggregate), strict=True)
-    return [leaf.astype(model.dtype) for leaf, model in pairs]
+def _retreat(loss: Loss, value: Array, x: Leaves, step: Leaves) -> Array:
+    """The multiple of the step that leads back to a finite loss. Zero if the batch is at fault."""
+    multiples = jnp.asarray((*RETREATS, 0), value.dtype)
+
+    def goes_on(carry: tuple[Array, Array]) -> Array:
+        return ~carry[1] & (carry[0] < len(RETREATS))
+
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        point = [y + times(multiples[carry[0]], s) for y, s in zip(x, step, strict=True)]
+        is_finite = jnp.isfinite(loss.fixed_value(point))
+        return jnp.where(is_finite, carry[0], carry[0] + 1), is_finite
+
+    start = (jnp.zeros((), jnp.int32), jnp.isfinite(value))
+    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in [start[1], *step])
+    return multiples[(loop if is_traced else host_loop)(goes_on, attempt, start)[0]]
+
+
+def _if(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """Outside of `jit`, `lax.cond` would compile its branch anew in every call."""
+    if not isinstance(condition, jax.core.Tracer):
+        return compute() if condition else otherwise
+    axes = varying_axes(otherwise)
+    return lax.cond(condition, lambda: vary(compute(), axes), lambda: vary(otherwise, axes))

@@ -163,7 +163,8 @@ def _parser() -> argparse.ArgumentParser:
 
     add = command("minibatch", minibatch)
     add("--seeds", type=_whole(1), default=3, help="runs for each learning rate")
-    add("--steps", type=_whole(1), default=1000, help="ours; Adam takes twice as many")
+    add("--steps", type=_whole(1), default=1000, help="half of Adam's, which set the time")
+    add("--sizes", **several(minibatch.SIZES, "of the nets"))
     return parser
 
 

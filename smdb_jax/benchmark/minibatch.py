@@ -1,157 +1,150 @@
-"""`minibatch_smdb` against Adam with twice the steps, on ReLU nets with nonsmooth losses."""
+"""`minibatch_smdb` against Adam and Muon in equal CPU time, on nets with nonsmooth losses."""
 
 import functools
-import itertools
-import time
-from collections.abc import Callable
+import statistics
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from sklearn import datasets
+from jax import Array
 
 from smdb_jax._drivers.optax_minibatch import minibatch_smdb
+from smdb_jax.benchmark import markdown, timing
+from smdb_jax.benchmark.nets import Layers
+from smdb_jax.benchmark.training_tasks import SIZES, Task
 
-LEARNING_RATES = (0.001, 0.01, 0.1, 1.0)
-
-Layers = list[tuple[jax.Array, jax.Array]]
-
-
-class Task(NamedTuple):
-    """A net to train. `penalty` weighs the L1 norm of its weight matrices."""
-
-    name: str
-    inputs: np.ndarray
-    targets: np.ndarray
-    hidden: tuple[int, ...]
-    misfit: Callable[[jax.Array, jax.Array], jax.Array]
-    penalty: float
-    batch_size: int
+ADVISED_RATE = 0.1
+OTHER_RATES = (0.01, 1.0)
+ADAM_RATES = (0.001, 0.003, 0.01, 0.03)
+MUON_RATES = (0.003, 0.01, 0.03, 0.1)
+TIMINGS = 7
 
 
-class Measurement(NamedTuple):
-    """One optimizer's results on one task."""
+class Outcome(NamedTuple):
+    """Of the trained net."""
 
-    losses: np.ndarray  # for each learning rate, the mean over seeds of the final loss
-    seconds: float  # the median over runs, which leaves out the one that compiles
-
-
-def hinge(outputs: jax.Array, targets: jax.Array) -> jax.Array:
-    """The hinge loss for targets of -1 and 1."""
-    return jnp.mean(jax.nn.relu(1 - outputs * targets))
+    loss: float  # on all rows that it was trained on
+    error: float  # on the others
+    zeros: float  # the share of its weights
 
 
-def multiclass_hinge(outputs: jax.Array, targets: jax.Array) -> jax.Array:
-    """Crammer and Singer's hinge loss for one-hot targets."""
-    return jnp.mean(jnp.max(outputs + 1 - targets, axis=1) - jnp.sum(outputs * targets, axis=1))
+class Trainer:
+    """One optimizer on one task, compiled once for any rate, seed and number of steps."""
 
+    def __init__(
+        self, task: Task, factory: Callable[..., Any], most_steps: int, shows_loss: bool = False
+    ) -> None:
+        self._task, self._most_steps = task, most_steps
+        self._seen, self._held_out = task.split()
+        train = functools.partial(_train, task, factory, shows_loss)
+        self.compile_seconds, self._train = timing.compiled(
+            train, *self._start(0), self._seen, 0.0, 0
+        )
 
-def absolute(outputs: jax.Array, targets: jax.Array) -> jax.Array:
-    """The mean absolute error."""
-    return jnp.mean(jnp.abs(outputs - targets))
+    def seconds(self, rate: float, steps: int) -> float:
+        """The CPU time of a run."""
+        start = jax.block_until_ready(self._start(0))
+        return timing.on_cpu(lambda: self._train(*start, self._seen, rate, steps))[0]
 
+    def outcome(self, rate: float, steps: int, seeds: int) -> Outcome:
+        """The mean over the seeds."""
+        runs = []
+        for seed in range(seeds):
+            layers = self._train(*self._start(seed), self._seen, rate, steps)
+            weights = np.concatenate([np.ravel(own) for own, _ in layers])
+            loss = self._task.loss(layers, *self._seen)
+            runs.append([loss, self._task.error(layers, *self._held_out), np.mean(weights == 0)])
+        return Outcome(*np.mean(np.array(runs, float), axis=0))
 
-def pinball(outputs: jax.Array, targets: jax.Array) -> jax.Array:
-    """The loss whose minimum is the 0.9 quantile."""
-    return jnp.mean(jnp.maximum(0.9 * (targets - outputs), 0.1 * (outputs - targets)))
+    def best(self, rates: Sequence[float], steps: int, seeds: int) -> Outcome:
+        """The outcome at the rate that gives the least loss."""
+        outcomes = [self.outcome(rate, steps, seeds) for rate in rates]
+        return min(outcomes, key=lambda outcome: np.nan_to_num(outcome.loss, nan=np.inf))
 
-
-def load_tasks() -> list[Task]:
-    """Return the tasks. Those with a star played no part in choosing the method's constants."""
-
-    def standardize(columns: np.ndarray) -> np.ndarray:
-        return (columns - columns.mean(axis=0)) / columns.std(axis=0)
-
-    pixels, digits = datasets.load_digits(return_X_y=True)
-    pixels, digits = pixels / 16, np.eye(10)[digits]
-    patients, progress = datasets.load_diabetes(return_X_y=True)
-    patients, progress = standardize(patients), standardize(progress[:, None])
-    cells, benign = datasets.load_breast_cancer(return_X_y=True)
-    cells, benign = standardize(cells), 2.0 * benign[:, None] - 1
-    wines, growers = datasets.load_wine(return_X_y=True)
-    wines, growers = standardize(wines), np.eye(3)[growers]
-    flowers = datasets.load_iris().data
-    top, bottom = pixels[:, :32], pixels[:, 32:]
-    return [
-        Task("digits, hinge", pixels, digits, (32,), multiclass_hinge, 1e-4, 64),
-        Task("digits autoencoder, L1", pixels, pixels, (24,), absolute, 0, 32),
-        Task("diabetes, L1", patients, progress, (32, 32), absolute, 0, 32),
-        Task("diabetes, pinball", patients, progress, (64,), pinball, 1e-4, 64),
-        Task("cancer, hinge", cells, benign, (32,), hinge, 1e-3, 32),
-        Task("wine, hinge *", wines, growers, (16, 16), multiclass_hinge, 1e-3, 16),
-        Task("digits deep, hinge *", pixels, digits, (48, 48, 48), multiclass_hinge, 1e-4, 32),
-        Task("digits lower half, L1 *", top, bottom, (64, 64), absolute, 0, 64),
-        Task("cancer columns, pinball *", cells[:, :10], cells[:, 20:], (48,), pinball, 0, 128),
-        Task("iris unscaled, L1 *", flowers[:, :3], flowers[:, 3:], (32, 32), absolute, 0, 16),
-        Task("digits batch of 4, hinge *", pixels, digits, (32,), multiclass_hinge, 1e-4, 4),
-    ]
-
-
-def _loss(task: Task, layers: Layers, inputs: jax.Array, targets: jax.Array) -> jax.Array:
-    for weights, bias in layers[:-1]:
-        inputs = jax.nn.relu(inputs @ weights + bias[None])
-    weights, bias = layers[-1]
-    norm = sum(jnp.sum(jnp.abs(weights)) for weights, _ in layers)
-    return task.misfit(inputs @ weights + bias[None], targets) + task.penalty * norm
+    def _start(self, seed: int) -> tuple[Layers, Array]:
+        shape = self._most_steps, self._task.batch_size
+        batches = np.random.default_rng(seed).integers(len(self._seen[0]), size=shape)
+        return self._task.net.start(jax.random.key(seed)), jnp.asarray(batches, jnp.int32)
 
 
 def _train(
-    task: Task, factory: Callable[..., Any], steps: int, rate: jax.Array, seed: jax.Array
-) -> jax.Array:
-    """Return the loss on all data after `steps` steps with cosine decay, in float32."""
-    inputs, targets = jnp.asarray(task.inputs, jnp.float32), jnp.asarray(task.targets, jnp.float32)
-    widths = (inputs.shape[1], *task.hidden, targets.shape[1])
-    batch_key, *keys = jax.random.split(jax.random.key(seed), len(widths))
-    layers = [
-        (jax.random.normal(key, (m, n), jnp.float32) / m**0.5, jnp.zeros(n, jnp.float32))
-        for key, (m, n) in zip(keys, itertools.pairwise(widths), strict=True)
-    ]
-    decay = optax.cosine_decay_schedule(1.0, steps)
-    optimizer = optax.with_extra_args_support(factory(lambda count: rate * decay(count)))
+    task: Task,
+    factory: Callable[..., Any],
+    shows_loss: bool,
+    layers: Layers,
+    batches: Array,
+    seen: tuple[Array, Array],
+    rate: float,
+    steps: int,
+) -> Layers:
+    optimizer = factory(lambda count: rate * (1 + jnp.cos(jnp.pi * count / steps)) / 2)
 
-    def step(carry: tuple[Layers, Any], rows: jax.Array) -> tuple[tuple[Layers, Any], None]:
+    def step(count: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
         layers, state = carry
-        loss = functools.partial(_loss, task, inputs=inputs[rows], targets=targets[rows])
+        inputs, targets = (part[batches[count]] for part in seen)
+        loss = functools.partial(task.loss, inputs=inputs, targets=targets)
         value, grad = jax.value_and_grad(loss)(layers)
-        updates, state = optimizer.update(
-            grad, state, layers, value=value, grad=grad, value_fn=loss
-        )
-        return (optax.apply_updates(layers, updates), state), None  # type: ignore[return-value]
+        keywords = {"value": value, "value_fn": loss} if shows_loss else {}
+        updates, state = optimizer.update(grad, state, layers, **keywords)
+        return optax.apply_updates(layers, updates), state
 
-    batches = jax.random.randint(batch_key, (steps, task.batch_size), 0, len(inputs))
-    (layers, _), _ = jax.lax.scan(step, (layers, optimizer.init(layers)), batches)
-    return _loss(task, layers, inputs, targets)
+    return jax.lax.fori_loop(0, steps, step, (layers, optimizer.init(layers)))[0]
 
 
-def measure(task: Task, factory: Callable[..., Any], steps: int, seeds: int) -> Measurement:
-    """Train from each seed at each learning rate."""
-    train = jax.jit(functools.partial(_train, task, factory, steps))
-    losses, seconds = [], []
-    for rate, seed in itertools.product(LEARNING_RATES, range(seeds)):
-        start = time.perf_counter()
-        losses.append(float(train(rate, seed)))
-        seconds.append(time.perf_counter() - start)
-    return Measurement(np.reshape(losses, (-1, seeds)).mean(axis=1), float(np.median(seconds)))
+def _rows(task: Task, steps: int, seeds: int) -> tuple[list[str], list[str]]:
+    """Each optimizer gets the CPU time of so many of Adam's steps, and no more steps."""
+    trainers = adam, muon, ours, plain = (
+        Trainer(task, optax.adam, steps),
+        Trainer(task, optax.contrib.muon, steps),
+        Trainer(task, minibatch_smdb, steps, shows_loss=True),
+        Trainer(task, minibatch_smdb, steps),
+    )
+    # In turns, as the machine's speed drifts. Much of a net is zero only late in a run.
+    rates = ADAM_RATES[1], MUON_RATES[1], ADVISED_RATE, ADVISED_RATE
+    turns = [
+        [own.seconds(rate, -(-steps // 4)) for own, rate in zip(trainers, rates, strict=True)]
+        for _ in range(TIMINGS)
+    ]
+    costs = [statistics.median(turn[i] / turn[0] for turn in turns) for i in range(len(trainers))]
+    allowed = [int(np.clip(steps / cost, 1, steps)) for cost in costs]
+
+    outcomes = [
+        adam.best(ADAM_RATES, allowed[0], seeds),
+        muon.best(MUON_RATES, allowed[1], seeds),
+        ours.outcome(ADVISED_RATE, allowed[2], seeds),
+    ]
+    others = [ours.outcome(rate, allowed[2], seeds) for rate in OTHER_RATES]
+    others.append(plain.outcome(ADVISED_RATE, allowed[3], seeds))
+    least = outcomes[0].loss
+    return [
+        task.name,
+        " / ".join(f"{own.loss:#.3g}" for own in outcomes),
+        f"{outcomes[2].loss / least:.2f}",
+        " / ".join(f"{own.error:.3f}" for own in outcomes),
+        f"{outcomes[2].zeros:.0%}",
+    ], [
+        task.name,
+        *(f"{own.loss / least:.2f}" for own in others),
+        f"{costs[1]:.1f} / {costs[2]:.1f} / {costs[3]:.1f}",
+        " / ".join(f"{own.compile_seconds:.1f}" for own in trainers[:3]),
+    ]
 
 
-def run(seeds: int = 3, steps: int = 1000) -> None:
-    """Print a Markdown table of final losses. Adam takes `2 * steps` steps."""
+def run(seeds: int = 3, steps: int = 1000, sizes: Sequence[str] = tuple(SIZES)) -> None:
+    """Print Markdown tables. The time for each run is that of `2 * steps` of Adam's steps."""
     if seeds < 1 or steps < 1:
         raise ValueError(f"`seeds` and `steps` must be at least 1, not {seeds} and {steps}.")
-    rates = (f"{rate:g} |" for rate in LEARNING_RATES)
-    print("| task | optimizer |", *rates, "best / Adam's | time / Adam's |")
-    print("| --- " * (len(LEARNING_RATES) + 4) + "|")
-    for task in load_tasks():
-        adam = measure(task, optax.adam, 2 * steps, seeds)
-        ours = measure(task, minibatch_smdb, steps, seeds)
-        loss_ratio = np.nanmin(ours.losses) / np.nanmin(adam.losses)
-        ratios = f"{loss_ratio:.2f} | {ours.seconds / adam.seconds:.1f} |"
-        print(f"| {task.name} | Adam |", *_cells(adam.losses), "| |")
-        print("| | minibatch_smdb |", *_cells(ours.losses), ratios, flush=True)
-
-
-def _cells(losses: np.ndarray) -> list[str]:
-    best = np.nanmin(losses)
-    return [f"**{loss:#.3g}** |" if loss == best else f"{loss:#.3g} |" for loss in losses]
+    three = "Adam / Muon / ours"
+    names = ["task", f"loss: {three}", "ours / Adam's", f"held out: {three}", "our zeros"]
+    print(markdown.head(names))
+    later = []
+    for task in (task for size in sizes for task in SIZES[size]()):
+        first, second = _rows(task, max(1, round(2 * steps * task.length)), seeds)
+        print(markdown.row(first), flush=True)
+        later.append(second)
+    names = ["task", *(f"rate {rate:g}" for rate in OTHER_RATES), "no `value_fn`"]
+    names += ["a step: Muon / ours / no `value_fn`", f"seconds to compile: {three}"]
+    print("\n" + markdown.table(names, later))
