@@ -67,7 +67,9 @@ def update(
     multiple, factor, directions = (
         jnp.where(new.is_usual, *pair) for pair in zip(reviewed, unreviewed, strict=True)
     )
-    way_back = jnp.zeros_like(value) if loss is None else _retreat(loss, value, x, step)
+    way_back = jnp.zeros_like(value)
+    if loss is not None:
+        way_back = _if(~jnp.isfinite(value), lambda: _retreat(loss, value, x, step), way_back)
     multiple = jnp.where(new.is_finite, multiple, way_back)
     displacement = [
         jnp.where(multiple == 0, 0, times(multiple, s)).astype(y.dtype)

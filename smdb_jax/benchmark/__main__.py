@@ -163,7 +163,7 @@ def _parser() -> argparse.ArgumentParser:
 
     add = command("minibatch", minibatch)
     add("--seeds", type=_whole(1), default=3, help="runs for each learning rate")
-    add("--steps", type=_whole(1), default=1000, help="half of Adam's, which set the time")
+    add("--steps", type=_whole(1), help="give a run the time of twice as many of Adam's")
     add("--sizes", **several(minibatch.SIZES, "of the nets"))
     return parser
 

@@ -25,7 +25,6 @@ class Task(NamedTuple):
     misfit: Callable[[Array, Array], Array]
     penalty: Penalty
     batch_size: int
-    length: float = 1.0  # the share of the usual number of steps, where these are dear
 
     def split(self) -> list[tuple[Array, Array]]:
         """The inputs and targets to train on, and those that are held out."""
@@ -92,8 +91,8 @@ def large_tasks() -> list[Task]:
         Task("MNIST, hinge", *labelled, classifier, multiclass_hinge, _l1(1e-4), 128),
         Task("MNIST autoencoder, L1", *mixtures, autoencoder, absolute, _none, 128),
         Task("MNIST autoencoder, centred", *centred, autoencoder, absolute, _none, 128),
-        Task("MNIST convolutional", *labelled, convolutional, multiclass_hinge, _elastic, 64, 0.5),
-        Task("MNIST attention *", *labelled, transformer, multiclass_hinge, _l1(1e-5), 32, 0.25),
+        Task("MNIST convolutional", *labelled, convolutional, multiclass_hinge, _elastic, 64),
+        Task("MNIST attention *", *labelled, transformer, multiclass_hinge, _l1(1e-5), 32),
         Task("MNIST, norms of units *", *labelled, classifier, multiclass_hinge, _units, 128),
         Task("MNIST lower half, pinball *", *halves, dense(392, 256, 392), pinball, _none, 64),
     ]
