@@ -26,15 +26,10 @@ def damp(directions: Array, leaves: Leaves) -> tuple[Leaves, Leaves]:
     """
     damped, gains = [], []
     for before, factors in zip(leaves, _by_axis(directions, leaves), strict=True):
-        leaf, gain = before, jnp.ones((), before.real.dtype)
-        for axis, direction in factors:
-            overlap = jnp.expand_dims(_overlap(direction, leaf, axis), axis)
-            leaf = leaf - jnp.expand_dims(direction, _others(leaf, axis)) * overlap
-        if factors:
-            wanted, found = jnp.sum(square(before)), jnp.sum(square(leaf))
-            gain = root(jnp.where(found > 0, divide(wanted, found), 1))
+        leaf, lost = _damped(before, factors)
+        found = jnp.sum(square(leaf)) if factors else lost
         damped.append(leaf)
-        gains.append(gain)
+        gains.append(root(1 + divide(lost, found)))
     return damped, gains
 
 
@@ -64,6 +59,22 @@ def damped_axes(leaf: Array) -> list[int]:
     if leaf.ndim < 2 or leaf.size == 0:
         return []
     return [axis for axis, size in enumerate(leaf.shape) if size > 1]
+
+
+def _damped(before: Array, factors: list[tuple[int, Array]]) -> tuple[Array, Array]:
+    """P times a leaf, and the squared length that it loses.
+
+    Earlier factors act on the overlap, which is small, so that no partial product is stored.
+    """
+    leaf, lost = before, jnp.zeros((), before.real.dtype)
+    for index, (axis, direction) in enumerate(factors):
+        overlap = jnp.expand_dims(_overlap(direction, before, axis), axis)
+        for other, earlier in factors[:index]:
+            along = jnp.expand_dims(earlier, _others(leaf, other))
+            overlap -= along * jnp.sum(along.conj() * overlap, other, keepdims=True)
+        leaf = leaf - jnp.expand_dims(direction, _others(leaf, axis)) * overlap
+        lost += (2 - jnp.sum(square(direction))) * jnp.sum(square(overlap))
+    return leaf, lost
 
 
 def _by_axis(directions: Array, leaves: Leaves) -> Iterator[list[tuple[int, Array]]]:
