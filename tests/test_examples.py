@@ -65,8 +65,11 @@ def test_two_processes(figures):
 
 
 def test_minibatch_flax(figures):
-    assert figures["minibatch_smdb_loss"] <= 1.1 * figures["adam_loss"]
-    assert figures["minibatch_smdb_accuracy"] >= 0.9
+    assert figures["smdb_loss"] <= 0.9 * figures["adam_loss"]
+    assert figures["smdb_units"] <= figures["adam_units"] / 4
+    assert figures["smdb_weights"] <= figures["adam_weights"] / 10
+    assert figures["smdb_pixels"] <= 61  # three are blank in every image
+    assert figures["smdb_accuracy"] >= 0.96
 
 
 @pytest.mark.exhaustive  # the recipes solve one such portfolio
