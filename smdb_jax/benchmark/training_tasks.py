@@ -73,7 +73,7 @@ def small_tasks() -> list[Task]:
         Task("digits deep, hinge *", *labelled, deep, multiclass_hinge, _l1(1e-4), 32),
         Task("digits lower half, L1 *", *halves, dense(32, 64, 64, 32), absolute, _none, 64),
         Task("cancer columns, pinball *", *columns, dense(10, 48, 10), pinball, _none, 128),
-        Task("iris unscaled, L1 *", *iris, dense(3, 32, 32, 1), absolute, _none, 16),
+        Task("iris unscaled, L1", *iris, dense(3, 32, 32, 1), absolute, _none, 16),
         Task("digits batch of 4, hinge *", *labelled, shallow, multiclass_hinge, _l1(1e-4), 4),
     ]
 
