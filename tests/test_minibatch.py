@@ -328,29 +328,42 @@ from smdb_jax import minibatch_smdb
 optimizer = minibatch_smdb(1.0)
 loss = lambda x: jnp.sum(jnp.abs(x - 1) ** 1.5)
 
-@jax.jit
-def train(x):
+def train(x, optimizer=optimizer, loss=loss, steps=5):
     def body(_, carry):
         x, state = carry
         value, grad = jax.value_and_grad(loss)(x)
         updates, state = optimizer.update(grad, state, x, value=value, value_fn=loss)
         return x + updates, state
-    return jax.lax.fori_loop(0, 5, body, (x, optimizer.init(x)))
+    return jax.lax.fori_loop(0, steps, body, (x, optimizer.init(x)))
 
 start = np.arange(12.0).reshape(4, 3)
-expected, _ = train(start)
+expected, _ = jax.jit(train)(start)
 for kind in [AxisType.Auto, AxisType.Explicit]:
     mesh = jax.make_mesh((2,), ("rows",), axis_types=(kind,))
     sharding = NamedSharding(mesh, PartitionSpec("rows", None))
     with jax.set_mesh(mesh):
-        x, state = train(jax.device_put(start, sharding))
+        x, state = jax.jit(train)(jax.device_put(start, sharding))
     np.testing.assert_allclose(x, expected, rtol=1e-9)
     for leaf in [x, state.aggregate, state.squares]:
         assert leaf.sharding.is_equivalent_to(sharding, 2), (kind, leaf.sharding)
+
+# Each device has its own targets, whose mean the proximal maps shrink.
+def fit(targets):
+    def loss(x):
+        penalty = jnp.abs(x).sum() + jnp.linalg.norm(x, axis=1).sum()
+        return jax.lax.pmean(jnp.sum((x - targets[0]) ** 2) / 2 + penalty, "rows")
+    optimizer = minibatch_smdb(lambda count: 0.1 * (1 - count / 1000))
+    return train(jnp.zeros((2, 3)), optimizer, loss, 1000)[0]
+
+mean = np.array([[4, -5, 0.5], [1.5, 0, -1.5]])
+mesh = jax.make_mesh((2,), ("rows",), axis_types=(AxisType.Auto,))
+fit = jax.shard_map(fit, mesh=mesh, in_specs=PartitionSpec("rows"), out_specs=PartitionSpec())
+x = jax.jit(fit)(np.stack([mean + 3, mean - 3]))
+np.testing.assert_allclose(x, [[2.4, -3.2, 0], [0, 0, 0]], rtol=1e-3)
 """
 
 
-def test_sharded_parameters_stay_sharded():
+def test_parameters_stay_sharded_and_devices_may_share_a_batch():
     # The number of devices is fixed once JAX has started, hence the second process.
     environment = os.environ | {
         "JAX_NUM_CPU_DEVICES": "2",

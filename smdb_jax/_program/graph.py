@@ -61,15 +61,16 @@ class Block(NamedTuple):
     outputs: list[Value]
 
 
-def build(jaxpr: Any, moving: Sequence[bool], keeps_rules: bool = False) -> Block:
+def build(jaxpr: Any, moving: Sequence[bool], for_gradients: bool = False) -> Block:
     """The graph of a jaxpr. If that is open, its constants are the first inputs.
 
-    With `keeps_rules`, `relu` stays whole, and so keeps the slope that it has at its kink.
+    With `for_gradients`, its parts are only run and differentiated, never smoothed. Then `relu`
+    stays whole, and so keeps the slope that it has at its kink, and devices may share a sum.
     """
     jaxpr, constants = jaxprs.opened(jaxpr)
     variables = [*jaxpr.constvars, *jaxpr.invars][len(constants) :]
     inputs = [Value(v.aval, flag) for v, flag in zip(variables, moving, strict=True)]
-    builder = _Builder(keeps_rules)
+    builder = _Builder(for_gradients)
     return Block(inputs, builder.nodes, builder.inline(jaxpr, constants, inputs))
 
 
@@ -122,8 +123,8 @@ def zeros(value: Value) -> jax.Array:
 
 
 class _Builder:
-    def __init__(self, keeps_rules: bool) -> None:
-        self._keeps_rules = keeps_rules
+    def __init__(self, for_gradients: bool) -> None:
+        self._for_gradients = for_gradients
         self.nodes: list[Node] = []
         self._known: dict[Any, Any] = {}
 
@@ -154,7 +155,7 @@ class _Builder:
             name = params["name"]
         elif name in jaxprs.CALLS:
             return self.inline(*jaxprs.opened(params[jaxprs.CALLS[name]]), inputs)
-        elif name == "custom_jvp_call" and not self._keeps_rules and _is_clip(params):
+        elif name == "custom_jvp_call" and not self._for_gradients and _is_clip(params):
             return self.inline(*jaxprs.opened(params["call_jaxpr"]), inputs)
         elif name == "clamp":
             low, middle, high = inputs
@@ -163,7 +164,8 @@ class _Builder:
 
         node = Node(name, tuple(inputs), params, functools.partial(jaxprs.bind, equation))
         node.blocks, moving = _blocks(node)
-        if equation.effects and not node.blocks:
+        is_harmless = node.blocks or (self._for_gradients and name in jaxprs.DEVICE_SUMS)
+        if equation.effects and not is_harmless:
             raise Unreadable(f"{name} has a side effect")
         return self._node(node, avals, moving)
 

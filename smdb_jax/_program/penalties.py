@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from smdb_jax._core.control import vary, varying_axes
-from smdb_jax._program import graph, norms, operations, zeros
+from smdb_jax._program import graph, jaxprs, norms, operations, zeros
 from smdb_jax._program.graph import Node, Value
 from smdb_jax._program.sites import Shortcut
 
@@ -37,7 +37,7 @@ class Penalties:
     """The terms of a closed jaxpr from the variables to f, and the parts of f that they make."""
 
     def __init__(self, jaxpr: Any) -> None:
-        self._block = graph.build(jaxpr, [True] * len(jaxpr.in_avals), keeps_rules=True)
+        self._block = graph.build(jaxpr, [True] * len(jaxpr.in_avals), for_gradients=True)
         self._output = self._block.outputs[0]
         matcher = _Matcher(self._block)
         self._unguarded = matcher.unguarded
@@ -161,7 +161,8 @@ def _summands(block: graph.Block, terms: dict[Value, Term]) -> list[Value]:
     """Values of which f is an affine function, with as many of the terms as possible."""
     carriers = set(terms)
     for node in block.nodes:
-        if operations.is_linear(node) and not carriers.isdisjoint(node.inputs):
+        is_linear = operations.is_linear(node) or node.name in jaxprs.DEVICE_SUMS
+        if is_linear and not carriers.isdisjoint(node.inputs):
             carriers.update(node.outputs if _has_fixed_indices(node) else ())
     inner = carriers.difference(terms)
     reached = dict.fromkeys(block.outputs)
