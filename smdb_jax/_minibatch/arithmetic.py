@@ -19,7 +19,11 @@ def each_times(diagonal: Leaves, leaves: Leaves) -> Leaves:
 
 
 def total(leaves: Iterable[Array], dtype: Any) -> Array:
-    return sum((jnp.sum(leaf).astype(dtype) for leaf in leaves), jnp.zeros((), dtype))
+    """Without the barrier XLA copies a chain of additions into the kernels of every leaf."""
+    sums = [jnp.sum(leaf).astype(dtype) for leaf in leaves]
+    if not sums:
+        return jnp.zeros((), dtype)
+    return jnp.sum(jax.lax.optimization_barrier(jnp.stack(sums)))
 
 
 def dot(left: Leaves, right: Leaves, dtype: Any) -> Array:
