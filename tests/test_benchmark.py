@@ -12,7 +12,16 @@ import scipy.io
 from support import ROOT
 
 from smdb_jax import problems
-from smdb_jax.benchmark import kernels, maros, paper, profiles, scale, specialists, speed
+from smdb_jax.benchmark import (
+    kernels,
+    maros,
+    paper,
+    profiles,
+    scale,
+    specialists,
+    speed,
+    training_tasks,
+)
 from smdb_jax.benchmark.__main__ import main
 
 STORED = ROOT / "tests" / "data" / "format-1"
@@ -126,6 +135,17 @@ def test_constraints(capsys):
     main(["constraints", "--problems", "HS35"])
     cells = capsys.readouterr().out.splitlines()[2].split(" | ")[2:5]
     assert max(float(number) for cell in cells for number in cell.split(" · ")[:2]) <= 1e-3
+
+
+@pytest.mark.exhaustive
+@pytest.mark.usefixtures("third_party")
+def test_minibatch(capsys, monkeypatch):
+    """The machine's speed sets how many steps each gets, so the bounds are loose."""
+    monkeypatch.setitem(training_tasks.SIZES, "small", lambda: training_tasks.small_tasks()[:1])
+    main(["minibatch", "--sizes", "small", "--seeds", "1", "--steps", "5000"])
+    cells = capsys.readouterr().out.splitlines()[2].split(" | ")
+    assert max(map(float, cells[3].split(" / "))) <= 0.1  # the shares of wrong digits
+    assert float(cells[4].strip("% |")) >= 10
 
 
 @pytest.mark.exhaustive

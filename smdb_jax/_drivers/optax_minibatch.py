@@ -97,7 +97,11 @@ def minibatch_smdb(learning_rate: optax.ScalarOrSchedule) -> optax.GradientTrans
         optax_arguments.check_shapes(params, grad, state.aggregate)
         loss = None
         if value_fn is not None:
-            optax_arguments.require("minibatch_smdb with `value_fn`", value=value)
+            if value is None:
+                raise TypeError(
+                    "minibatch_smdb needs `value` beside `value_fn`. Call\n"
+                    f"    {optax_arguments.RIGHT_CALL}"
+                )
             function = functools.partial(value_fn, **optax_arguments.accepted(value_fn, extra))
             loss = Loss(lambda x: as_scalar(function(x), "value_fn"), params)
             if any(map(jnp.iscomplexobj, jax.tree.leaves(params))):

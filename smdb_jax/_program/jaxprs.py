@@ -9,7 +9,7 @@ import jax.extend.core
 # The operations that only call a program, each with the parameter that holds it.
 CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "closed_call": "call_jaxpr", "call": "call_jaxpr"}
 CHECKPOINTS = ("checkpoint", "remat", "remat2")
-# The linear steps of `pmean` in `shard_map`. The gradient through `pmap`'s sum is one device's alone.
+# The linear steps of `pmean` in `shard_map`. Under `pmap`, a gradient would be one device's alone.
 DEVICE_SUMS = ("pvary", "psum_invariant")
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 _OWN_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
