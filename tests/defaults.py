@@ -44,3 +44,16 @@ with jax.enable_x64(True):
     boxed = minimize(lambda x: jnp.max(jnp.abs(A @ x - b)), X0, bounds=(-0.3, 0.7))
     assert boxed.success
     np.testing.assert_allclose(boxed.fun, exact.minimax_fit(A, b, (-0.3, 0.7)).fun, 1e-5)
+
+
+def curved(x):
+    """XLA computes the quadratic twice, and rounds it in two ways."""
+    a, b = x[:-1], x[1:]
+    bowl = -a - b + a * a + b * b - 1
+    return jnp.sum(jnp.maximum(-a - b, bowl)) + jnp.sum(jnp.max(bowl.reshape(-1, 3), axis=1))
+
+
+x0 = np.random.default_rng(0).normal(size=3001).astype(np.float32)
+first = minimize(jax.value_and_grad(curved), x0, value_and_grad=True, max_evals=1).state.solver
+(slope,) = first.memory["adaptive"].centre.subgradient
+np.testing.assert_allclose(slope, jax.grad(curved)(x0), atol=1e-4)

@@ -15,7 +15,7 @@ from smdb_jax._core.control import varying_axes
 from smdb_jax._problem import fingerprint
 from smdb_jax._problem.fingerprint import Holds
 from smdb_jax._problem.rows import Rows
-from smdb_jax._program import operations, relaxation
+from smdb_jax._program import extrema, operations, relaxation
 from smdb_jax._program.reading import Reading
 
 _PROGRAMS_KEPT = 24  # for one objective; a solve takes two to four
@@ -105,7 +105,7 @@ class Objective:
         types, split = self.jaxpr.in_avals, -self.variables
         try:
             if not self.has_gradient:
-                jax.eval_shape(self.evaluate, types[:split], types[split:])
+                jax.eval_shape(self._evaluate, types[:split], types[split:])
         except Exception as error:  # it says so in many ways, and the caller has others to try
             return str(error)
         return None
@@ -122,6 +122,13 @@ class Objective:
 
     def evaluate(self, operands: list[Any], x: Any) -> tuple[Array, Any, Any]:
         """Return f, the auxiliary result and the gradient."""
+        return self.run_gradient(self._evaluate, operands, x)
+
+    def run_gradient(self, function: Callable[..., Any], *inputs: Any) -> Any:
+        """Call a function that differentiates this one, in a form that survives compiling."""
+        return function(*inputs) if self.direct else extrema.run(function, *inputs)
+
+    def _evaluate(self, operands: list[Any], x: Any) -> tuple[Array, Any, Any]:
         if self.has_gradient:
             return self.run(operands, x)
         (value, aux), gradient = jax.value_and_grad(self.value, 1, True)(operands, x)

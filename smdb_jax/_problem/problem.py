@@ -98,7 +98,8 @@ class Problem(StaticProblem):
 
         if not positions:
             return ()
-        found = jax.grad(of_moving)([self.operands[index] for index in positions])
+        moving = [self.operands[index] for index in positions]
+        found = self.objective.run_gradient(jax.grad(of_moving), moving)
         shifts, tracked = found[: self.penalties], found[self.penalties :]
         return (*shifts, *self._tracked_layout.pack_gradient(tracked))
 
