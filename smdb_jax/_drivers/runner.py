@@ -13,7 +13,7 @@ from jax import Array
 
 from smdb_jax._core.control import loop, to_numpy
 from smdb_jax._core.fallback import has_failed
-from smdb_jax._drivers import groups, solve_loop
+from smdb_jax._drivers import compiling, groups, solve_loop
 from smdb_jax._drivers.plan import Plan
 from smdb_jax._drivers.progress import Bar
 from smdb_jax._drivers.result import Result, Snapshot
@@ -40,13 +40,13 @@ def solve_plainly(
     try:
         inputs = _resident(inputs)
         if not plan.is_eager:
-            run = plan.compiled(_apart, solve_loop.begin)(start, inputs)
+            run = _alone(plan, _apart, solve_loop.begin)(start, inputs)
             return _solve_in_stretches(plan, run, inputs, watchers)
         run, result = _solve_eagerly(plan, start, inputs, watchers)
         if not (successor and plan.falls_back and has_failed(run.state.solver)):
             return result
         plan, inputs = successor()
-        run = plan.compiled(_apart, solve_loop.take_over)(run, inputs := _resident(inputs))
+        run = _alone(plan, _apart, solve_loop.take_over)(run, inputs := _resident(inputs))
         return _solve_in_stretches(plan, run, inputs, watchers)._with(method=result.method)
     finally:
         if watchers.bar:
@@ -63,6 +63,11 @@ def solve(plan: Plan, start: Any, inputs: Inputs, watchers: Watchers) -> Result:
     result = _solve_watched(plan, run, inputs, watchers)
     jax.debug.callback(lambda _: None, result.nfev)  # or `jit` drops a solve that is not used
     return result
+
+
+def _alone(plan: Plan, function: Callable[..., Any], *static: Any, **options: Any) -> Any:
+    """`plan.compiled`, for a call from the host. JAX refuses compiler options anywhere else."""
+    return plan.compiled(function, *static, compiler_options=compiling.options(plan), **options)
 
 
 def _apart(plan: Plan, begin: Callable[..., Run], start: Any, inputs: Inputs) -> Run:
@@ -109,7 +114,7 @@ def _solve_in_stretches(plan: Plan, run: Run, inputs: Inputs, watchers: Watchers
         pace = plan.objective.derived(_Pace, plan.solvers, staged.stage)
         stride = pace.begin()
         end = np.int32(used + (1 if callback else stride))
-        run, (result, standing) = staged.compiled(_stretch, donate_argnums=0)(run, inputs, end)
+        run, (result, standing) = _alone(staged, _stretch, donate_argnums=0)(run, inputs, end)
         goes_on, stage, used = jax.device_get(standing)
         pace.end(used - before)
         if bar:
@@ -119,7 +124,7 @@ def _solve_in_stretches(plan: Plan, run: Run, inputs: Inputs, watchers: Watchers
             run = run._replace(progress=run.progress._replace(is_stopped=~run.progress.is_stopped))
         if is_stopped or not goes_on:
             if is_stopped or plan.at_stage(stage).polishes:
-                result = plan.at_stage(stage).compiled(solve_loop.summary)(run, inputs)
+                result = _alone(plan.at_stage(stage), solve_loop.summary)(run, inputs)
             return solve_loop.completed(result, run)
 
 
