@@ -90,6 +90,13 @@ def test_the_low_rank_one_finds_nothing_in_plain_or_merely_converged_columns(pat
     assert (found.gap, found.is_worth_a_round) == (0, False)
 
 
+def test_the_low_rank_one_is_outdated_once_its_pattern_has_dissolved():
+    first, again = (examine(raw(300, 200, seed), np.zeros(300))[0] for seed in (0, 1))
+    parted = examine(np.random.default_rng(0).normal(size=(200, 300)), np.zeros(300))[0]
+    assert not low_rank.outdates(again, first)
+    assert low_rank.outdates(parted, first)
+
+
 def test_the_low_rank_one_asks_for_samples_if_the_cuts_span_few_directions():
     rng = np.random.default_rng(0)
     assert examine(rng.normal(size=(200, 3)) @ rng.normal(size=(3, 300)), np.zeros(300)).is_blind

@@ -54,7 +54,8 @@ def allocate(point: Vector, rows: int) -> Log:
 def record_cut(log: Log, ring: int, point: Vector, sample: Sample, is_wanted: Array) -> Log:
     """A cut that is not wanted leaves a blank row, which the next overwrites."""
     slope = vectors.each(lambda g: jnp.where(is_wanted, g, 0), sample.subgradient)
-    log = write_cut(log, ring, point, jnp.where(is_wanted, sample.fun, 0), slope)
+    note = jnp.where(is_wanted, sample.fun - vectors.dot(sample.subgradient, point), 0)
+    log = write(log, lax.rem(log.stored, np.int32(ring)), slope, note)
     return log._replace(stored=log.stored + count(is_wanted))
 
 

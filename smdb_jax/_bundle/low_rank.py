@@ -6,7 +6,7 @@ correlated columns. So only columns that go with another become pivots, and only
 pivots then explain are transformed.
 
 Variables that have merely converged show such patterns too, but only lately. So after its cuts the
-log holds sums of all subgradients so far, with random signs. A pattern must hold in them as well.
+log holds sums of all subgradients so far, with random factors. A pattern must hold in them as well.
 """
 
 import functools
@@ -21,7 +21,7 @@ from smdb_jax._bundle.elimination import Columns
 from smdb_jax._bundle.log import Findings, Log, Question
 from smdb_jax._bundle.model import Sample
 from smdb_jax._core import probe, vectors
-from smdb_jax._core.control import count, counter, divide, loop
+from smdb_jax._core.control import count, counter, divide, loop, when
 from smdb_jax._core.setting import Setting
 from smdb_jax._core.vectors import Stack, Vector
 from smdb_jax._linalg import preconditioner
@@ -41,6 +41,7 @@ _SUM_SHARE = 0.3  # but must show it
 # The ratio of lengths that makes a pattern: of a column to its unexplained part, or to the typical
 # column. A method's own metric copes below the first, and slowly below the second.
 _FAINT, _PLAIN = 10.0, 1000.0
+_OUTDATED = 30  # a stretch that a fresh estimate falls short of by this factor was no noise
 _DENSE = 8  # a pattern in more than one of so many columns is not about single ones
 _NARROW = 10  # cuts of which the pivots leave less than one part in so many span few directions
 
@@ -68,13 +69,19 @@ def heading(number: Array, like: Vector) -> Vector:
 
 def record(kept: Log, point: Vector, sample: Sample, is_wanted: Array) -> Log:
     ring = ring_size(vectors.size(point))
-    slot = ring + lax.rem(kept.stored, np.int32(len(kept.notes) - ring))
-    sign = jnp.sign(probe.scattered((kept.notes[0],), kept.stored)[0])
-    total = vectors.each(
-        lambda old, g: old + sign * jnp.where(is_wanted, g, 0),
-        *(vectors.get_row(kept.slopes, slot), sample.subgradient),
-    )
-    kept = kept._replace(slopes=vectors.set_row(kept.slopes, slot, total))
+
+    def add(slopes: Stack) -> Stack:
+        slot = ring + lax.rem(kept.stored, np.int32(len(kept.notes) - ring))
+        # With mere signs, columns that take only a few values would often have equal sums.
+        (scatter,) = probe.scattered((kept.notes[0],), kept.stored)
+        factor = scatter + jnp.copysign(0.75, scatter)
+        total = vectors.add_scaled(vectors.get_row(slopes, slot), factor, sample.subgradient)
+        return vectors.set_row(slopes, slot, total)
+
+    # A short ring has a single sum, which takes one subgradient from each turn of the ring.
+    stride = np.int32(ring if len(kept.notes) == ring + 1 else 1)
+    is_due = is_wanted & (lax.rem(kept.stored, stride) == 0)
+    kept = kept._replace(slopes=when(is_due, add, kept.slopes))
     return log.record_cut(kept, ring, point, sample, is_wanted)
 
 
@@ -110,6 +117,14 @@ def examine(kept: Log, question: Question, setting: Setting) -> Findings:
     is_narrow = elimination.typical(columns.left) * _NARROW < typical
     is_worth_a_round = is_narrow | vectors.anywhere(lambda own: own > 0, special)
     return Findings(found, gap, is_worth_a_round, is_blind=is_narrow)
+
+
+def outdates(found: Preconditioner, current: Preconditioner) -> Array:
+    """Whether a pattern has dissolved, as when variables that moved in step have parted.
+
+    The column that it stretched is then far steeper than all others, and holds the method back.
+    """
+    return vectors.anywhere(lambda new, old: old > _OUTDATED * new, found.scale, current.scale)
 
 
 def _eliminate(

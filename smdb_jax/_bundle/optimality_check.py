@@ -10,7 +10,7 @@ from jax import Array
 from smdb_jax._bundle import full_rank, low_rank, sampling
 from smdb_jax._bundle.log import Log, Question
 from smdb_jax._core import vectors
-from smdb_jax._core.control import Count, Flag, blank, count
+from smdb_jax._core.control import Count, Flag, blank, choose, count
 from smdb_jax._core.levels import Centre, Levels
 from smdb_jax._core.setting import Setting
 from smdb_jax._core.status import Status
@@ -25,6 +25,7 @@ _SAMPLING_MARGIN = 10  # by which the samples look beyond those, at least
 _REMOTE_SIZES = 10  # times f; an ordinary null step near an exact fit rises by a few
 _MOST_OBJECTIONS = 4  # rounds in a row that may fail the check and yet gain nothing
 _FRUITLESS_CHANGES = 2  # after which a doubtful estimate is taken to be too high
+_CRAWLING_SHARE = 0.01  # of f; in a valley a step promises far less
 _FIRST_WAIT = 100  # evaluations before a round that has not ended is checked,
 _WAIT_PER_ROW = 3  # and more, to fill the log and let the cuts pay for themselves
 
@@ -57,6 +58,7 @@ class Occasion(NamedTuple):
     evaluations: Array
     spent: Array  # in this round
     level: Levels
+    gain: Array  # that the method predicts
 
 
 def run(
@@ -91,7 +93,15 @@ def run(
 
     is_sound = jnp.isfinite(gap) & (status == Status.RUNNING.value)
     is_timely = is_worth_a_round & occasion.is_over
-    is_new = (is_doubted | is_timely | is_blocked | occasion.has_sampled) & is_sound
+    is_new = is_doubted | is_timely | is_blocked | occasion.has_sampled
+    if reader is low_rank:
+        # So few cuts can show a pattern that does not last. A method that still promises a good
+        # part of f is in no valley, and does better without that risk.
+        is_needed = occasion.is_over | occasion.has_sampled | is_blocked
+        is_needed |= occasion.gain <= _CRAWLING_SHARE * level.size
+        found = choose(is_needed, found, preconditioner.plain(point, len(barred)))
+        is_new = (is_new & is_needed) | low_rank.outdates(found, memory.preconditioner)
+    is_new &= is_sound
     n = vectors.size(point)
     if reader is full_rank:
         is_blind &= has_ended | (occasion.spent < full_rank.ring_size(n))

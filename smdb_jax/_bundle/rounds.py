@@ -92,7 +92,9 @@ def go_on(
     if model._preconditions_early:
         is_due = is_over | (blocker != NOWHERE) | (state.evaluations >= own.optimality_check.due)
     is_due &= is_moving & is_running(state) & (status != Status.NOT_FINITE.value)
-    occasion = Occasion(is_over, status, blocker, has_sampled, state.evaluations, spent, level)
+    occasion = Occasion(
+        is_over, status, blocker, has_sampled, state.evaluations, spent, level, proposal.gain
+    )
 
     def check(carry: tuple) -> tuple:
         before, current, slope, _ = carry
