@@ -29,8 +29,6 @@ def test_robust_regression(figures):
     assert [direct, in_optax] == pytest.approx([exact, exact], rel=1e-4)
 
 
-# With both shortcuts of conftest.py, jaxlib 0.10 compiles a wrong gradient for this loss.
-@pytest.mark.usefixtures("long_solves")
 def test_quantiles(figures):
     np.testing.assert_allclose(figures["ours"], figures["exact"], 1e-4)
 

@@ -86,7 +86,7 @@ def _stored(array: Array) -> Array:
     return when(lax.optimization_barrier(flag()), jnp.negative, array)
 
 
-_stored.defjvp(lambda arrays, changes: (_stored(*arrays), *changes))
+_stored.defjvp(lambda arrays, changes: (_stored(*arrays), changes[0]))
 
 
 def _key(atom: Any) -> Any:
