@@ -149,6 +149,16 @@ def test_minibatch(capsys, monkeypatch):
 
 
 @pytest.mark.exhaustive
+@pytest.mark.usefixtures("third_party")
+def test_black_boxes(capsys):
+    main(["black-boxes", "--problems", "P3", "phase", "--size", "300"])
+    rows = [line.strip("| ").split(" | ") for line in capsys.readouterr().out.splitlines()]
+    assert (rows[2][0], rows[2][1].isdigit()) == ("P3", True)
+    assert (rows[6][0], rows[6][4]) == ("phase", "CONVERGED")
+    assert abs(float(rows[6][3])) <= 1e-4
+
+
+@pytest.mark.exhaustive
 def test_first_calls(capsys):
     main(["first", "--problems", "portfolio", "--repeats", "1"])
     assert "| portfolio | True |" in capsys.readouterr().out

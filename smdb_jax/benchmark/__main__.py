@@ -36,6 +36,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 def _parser() -> argparse.ArgumentParser:
     from smdb_jax.benchmark import (
         back_test,
+        black_boxes,
         comparison,
         constraints,
         cutest,
@@ -106,6 +107,12 @@ def _parser() -> argparse.ArgumentParser:
     add("--seed", **seed)
     add("--method", help="the method", **method)
     add("--out", type=pathlib.Path, help="a folder for the picture")
+
+    add = command("black-boxes", black_boxes)
+    add("--problems", dest="names", **several(black_boxes.NAMES, "their names"))
+    add("--size", type=_whole(2), default=100_000, help="variables of the paper's problems")
+    add("--seeds", nargs="+", type=_whole(0), default=[0], help="of the starts, or of the problems")
+    add("--method", help="the method", **method)
 
     add = command("specialists", specialists)
     add("--problems", dest="names", **several(specialists.CONTESTS, "their names"))
