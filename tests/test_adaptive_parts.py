@@ -82,6 +82,7 @@ def test_length_after_a_step_from_one_on_a_parabola(y, is_serious, length):
 def trial(**changes):
     """A null step across a kink halfway, whose cut is exact at the centre."""
     fields = {"gain": 1, "descent_share": 0.5, "decrease": 0, "slope": 1, "error": 0, "locality": 0}
+    fields["fun"] = 1
     numbers = {name: jnp.array(changes.get(name, own), float) for name, own in fields.items()}
     return step_size.Trial(**numbers, is_concave=changes.get("is_concave", NO))
 
@@ -102,6 +103,15 @@ def trial(**changes):
 def test_t_after_a_null_step(changes, unweighted, nulls, factor):
     found = step_size.after_null(trial(**changes), unweighted, jnp.array(nulls), jnp.array(1.0))
     assert found == factor
+
+
+@pytest.mark.parametrize(
+    ("gain", "cuts", "steps", "rate"),
+    [(1, 16, 5000, 1), (1, 64, 5000, 0.25), (1e-9, 16, 5000, 0.03), (1e-9, 64, 100, 1)],
+)
+def test_t_falls_slowly_in_a_long_solve_with_fine_gains_or_many_cuts(gain, cuts, steps, rate):
+    found = step_size.rate_for_lack(jnp.array(1.0), trial(gain=gain), cuts, jnp.array(steps, float))
+    assert found == pytest.approx(rate)
 
 
 def test_t_grows_after_a_good_step_that_it_limited():

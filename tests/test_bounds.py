@@ -57,7 +57,9 @@ def test_many_variables(method):
 
     result = minimize(watched(fun), np.ones(2000), bounds=(-0.5, 1), method=method)
     answer = np.clip(np.sign(centre) * np.maximum(abs(centre) - 0.3, 0), -0.5, 1)
-    assert (result.method, result.success) == (method, True)
+    # Hundreds of kinks meet there, which is too many for a verdict from 16 cuts.
+    expected = {"adaptive": Status.STALLED, "multipliers": Status.CONVERGED}[method]
+    assert (result.method, result.status) == (method, expected)
     assert result.fun == approx(fun(answer), rel=1e-4)
     jax.effects_barrier()
     assert (np.min(RANGES), np.max(RANGES)) == (-0.5, 1)

@@ -108,6 +108,7 @@ def test_a_result_that_was_pickled_without_them_does_not_say_zero():
     result = minimize(jnp.square, 2.0, bounds=(1, 3), constraints=Constraint(jnp.sum, upper=5))
     assert pickle.loads(pickle.dumps(result)).message == result.message
     newer = ("violations", "gap", "_bound_multipliers", "_finisher", "_is_rough", "_unread")
+    newer += ("_is_partial",)
     old = Result.__new__(Result)
     old.__setstate__({name: own for name, own in vars(result).items() if name not in newer})
     assert np.isnan([old.bound_multipliers, *old.violations]).all()

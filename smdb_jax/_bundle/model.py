@@ -59,6 +59,7 @@ class Proposal(NamedTuple):
     aggregate_error: Array | None = None
     is_provisional: Array | bool = False  # a small gain may end a round, but not the solve
     may_be_short: Array | bool = False  # a valley may be all that keeps the gain small
+    is_partial: Array | bool = False  # see `Model._holds_too_few`
 
 
 class Model(abc.ABC):
@@ -100,6 +101,10 @@ class Model(abc.ABC):
     @abc.abstractmethod
     def _mixed_sensitivity(self, memory: Any) -> Vector:
         """Mix the samples' sensitivities as the aggregate mixes their subgradients."""
+
+    def _holds_too_few(self, memory: Any) -> Array | bool:
+        """Whether more kinks meet at the centre than it can describe."""
+        return False
 
     def _box_multipliers(self, memory: Any, centre: Centre, setting: Setting) -> Box:
         """The derivatives of the minimum in the two bounds, for a method that takes bounds."""

@@ -42,6 +42,9 @@ class BundleSolver(Solver, Model):
     def _sensitivity(self, problem: Problem, state: SolverState) -> Vector:
         return self._mixed_sensitivity(state.memory.model)
 
+    def _is_partial(self, problem: Problem, state: SolverState) -> Array | bool:
+        return self._holds_too_few(state.memory.model)
+
     def _bound_multipliers(self, problem: Problem, state: SolverState) -> Box:
         own = state.memory
         sides = self._box_multipliers(own.model, *view.of_problem(own, problem.setting))

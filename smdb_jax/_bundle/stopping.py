@@ -131,6 +131,8 @@ def _outcome(
     hidden = level.noise * jnp.where(has_crawled, evaluations.astype(magnitude.dtype), noises)
     size = jnp.maximum(jnp.abs(centre.fun), level.size)
     is_resolved &= level.is_zero | (hidden <= jnp.sqrt(jnp.maximum(setting.tol, coarse)) * size)
+    # A model that holds only some of the kinks can miss the way down in every round.
+    is_resolved &= level.is_zero | jnp.logical_not(proposal.is_partial)
     outcome = jnp.where(is_resolved, np.int32(Status.CONVERGED), np.int32(Status.STALLED))
     is_broken = tracker.is_blocked | tracker.is_retreating
     is_broken |= ~jnp.isfinite(proposal.gain + level.loose)

@@ -185,6 +185,9 @@ class Chain:
     def is_rough(self, state: Any) -> Array | bool:
         return self._decided(state.solver, lambda solver: solver._is_rough)
 
+    def is_partial(self, state: Any) -> Array | bool:
+        return self._decided(state.solver, lambda solver: solver._is_partial)
+
     def _decided(self, own: SolverState, way: Callable[[Solver], Callable[..., Any]]) -> Any:
         found, *others = (way(solver)(self.problem, _of(solver, own)) for solver in self.solvers)
         for position, other in enumerate(others, 1):

@@ -146,6 +146,10 @@ class Solver(abc.ABC):
         """Whether its steps were to make entries of x exact, and have left some in doubt."""
         return False
 
+    def _is_partial(self, problem: Any, state: SolverState) -> Array | bool:
+        """Whether its search for a decrease cannot be thorough at this point."""
+        return False
+
     def _has_saddle(self, problem: Any, has_run: bool) -> bool:
         """Whether the next three serve for the derivative of the solution."""
         return False

@@ -43,6 +43,11 @@ MESSAGES = {
     ),
     Status.CALLBACK: "Stopped by the callback. Go on with `state=result.state`.",
 }
+_PARTIAL = (
+    "Stalled without a verdict: more kinks meet at `x` than the method has cuts, so its search for "
+    "a decrease could not be thorough. `x` may be right, or f may be too high by a thousandth. For "
+    "a verdict, write f in JAX with kinks that can be read, or raise `cuts` towards n + 3."
+)
 
 
 def code_of(method: str) -> int:
@@ -50,13 +55,15 @@ def code_of(method: str) -> int:
     return zlib.crc32(method.encode()) >> 1
 
 
-def of_ending(status: Status, finisher: int, is_proved: bool, is_rough: bool) -> str:
+def of_ending(
+    status: Status, finisher: int, is_proved: bool, is_rough: bool, is_partial: bool
+) -> str:
     """`finisher` is the code of the method that finished."""
     method = next((name for name in METHODS if code_of(name) == finisher), None)
     if method is None:  # as in a result that was pickled before it said so
         return MESSAGES[status]
     if status != Status.CONVERGED:
-        return f"{MESSAGES[status]} The last method was {method!r}."
+        return f"{_PARTIAL if is_partial else MESSAGES[status]} The last method was {method!r}."
     grounds = "that f is within `gap` of its least value" if is_proved else METHODS[method]._grounds
     found = f"Converged: {method!r} has {'proved' if is_proved else 'found'} {grounds}."
     if is_rough:
@@ -65,6 +72,13 @@ def of_ending(status: Status, finisher: int, is_proved: bool, is_rough: bool) ->
             "such as zeros, may lie just beside it."
         )
     return found
+
+
+def of_progress(evaluations: Any, fun: Any, gain: Any) -> str:
+    return (
+        f" In {int(evaluations):,} evaluations f came down to {float(fun):.9g}. The last round "
+        f"found no real decrease, and its model promised {float(gain):.1e}."
+    )
 
 
 def of_conflict(multipliers: list[Any], violations: list[Any], bounds: Any) -> str:

@@ -106,6 +106,7 @@ class Result:
     _bound_multipliers: Any = None  # without bounds, so that no zeros take room
     _finisher: Any = None  # see `messages.code_of`
     _is_rough: Any = None  # entries of x that should be exact may not be
+    _is_partial: Any = None  # it has stalled, as its search for a decrease could not be thorough
     _unread: str = ""  # why the solution has no derivative
 
     @property
@@ -137,12 +138,15 @@ class Result:
         if is_traced(self.status):
             raise TypeError("Read `result.message` outside jit and vmap; inside, use `status`.")
         own = vars(self)
-        columns = (self.status, self._finisher, np.isfinite(own["gap"]), self._is_rough)
+        doubts = (self._is_rough, self._is_partial)
+        columns = (self.status, self._finisher, np.isfinite(own["gap"]), *doubts)
         endings = collections.Counter(zip(*(np.ravel(c).tolist() for c in columns), strict=True))
         found = {key: messages.of_ending(Status(key[0]), *key[1:]) for key in sorted(endings)}
         if np.ndim(self.status):
             return "\n".join(f"{endings[key]} x {words}" for key, words in found.items())
-        return "".join([*found.values(), self._conflict()])
+        figures = (self.nfev, self.fun, own["stationarity"])
+        progress = messages.of_progress(*figures) if self._is_partial else ""
+        return "".join([*found.values(), self._conflict(), progress])
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], "_Names"]:
         leaves = [(jax.tree_util.GetAttrKey(name), vars(self)[name]) for name in _LEAVES]
@@ -162,6 +166,7 @@ class Result:
             violation=zero, multipliers=[], _doubt=zero, gap=zero + np.inf, _unread=""
         )
         vars(self).update(_finisher=0 * status - 1, _is_rough=status != status)
+        vars(self).update(_is_partial=status != status)
         if "violations" not in fields:
             vars(self)["violations"] = _floats_filled(fields.get("multipliers", []), np.nan)
             vars(self)["_bound_multipliers"] = _floats_filled(fields["_x"], np.nan)

@@ -130,6 +130,7 @@ def summary(plan: Plan, run: Run, inputs: Inputs, may_polish: bool = True) -> Re
         _doubt=zero,
         _finisher=sum(xp.where(deciding == place, code, 0) for place, code in enumerate(codes)),
         _is_rough=success & (is_rough | inner.is_rough(state)),
+        _is_partial=(status == Status.STALLED.value) & inner.is_partial(state),
     )
 
 

@@ -21,6 +21,7 @@ _CONCAVITY_MEMORY = 0.5  # for each serious step, so that a concave stretch is s
 _CLEARLY_CONCAVE = 4  # times the noise; one such error marks f as not convex for a whole round
 _CLEARLY_ABOVE = 1e3  # times the noise; an old cut's error has gathered the rounding of many moves
 _CONCAVE_WEIGHT = 0.003  # over t; once f is not convex, no cut from afar is taken at its word
+_CANCELLED = 1e-3  # of the slopes; among kinks that they can't hold, cuts leave ten times this
 _NEARBY_WEIGHT = 0.1  # over t; the same distrust in a differentiated solve
 
 
@@ -94,7 +95,7 @@ def absorb(
     is_concave = sample.error < -noise
     length = jnp.sqrt(bundle.squared_length)
     locality = jnp.abs(sample.error) + _distance_weight(bundle) * bundle.squared_length
-    found = (centre.fun - sample.fun, sample.slope, sample.error, locality, is_concave)
+    found = (centre.fun, centre.fun - sample.fun, sample.slope, sample.error, locality, is_concave)
     factor = _step_factor(bundle, step_size.Trial(gain, bundle.descent_share, *found), is_serious)
 
     u = vectors.subtract(sample.subgradient, centre.subgradient)
@@ -135,7 +136,9 @@ def tick(bundle: Bundle, is_in_use: Array, is_kept: Array) -> Bundle:
         for size in (bundle.step_size, bundle.least_step_size)
     )
     is_due = steps >= bundle.next_refit
-    wait = jnp.minimum(steps * _REFIT_SPACING[0] // _REFIT_SPACING[1], _REFIT_PERIOD)
+    # Where cuts are lacking more rests on the metric, so it is as fresh as its cost allows.
+    period = min(len(bundle.cuts.errors), _REFIT_PERIOD) if lacks_cuts(bundle) else _REFIT_PERIOD
+    wait = jnp.minimum(steps * _REFIT_SPACING[0] // _REFIT_SPACING[1], period)
     bundle = bundle._replace(
         step_size=t,
         least_step_size=floor,
@@ -144,6 +147,21 @@ def tick(bundle: Bundle, is_in_use: Array, is_kept: Array) -> Bundle:
     )
     # A long run of null steps converges only in a fixed metric, as the paper's (8) says.
     return when(is_due & is_in_use & (bundle.nulls < _REFIT_PERIOD), _refit, bundle)
+
+
+def lacks_cuts(bundle: Bundle) -> bool:
+    """Whether more kinks can meet at a point than it has cuts."""
+    return len(bundle.cuts.errors) <= vectors.size(bundle.metric.root)
+
+
+def is_partial(bundle: Bundle) -> Array | bool:
+    """Whether that seems to be so here: most cuts are in use, and yet their slopes don't cancel."""
+    if not lacks_cuts(bundle):
+        return False
+    weights, t = bundle.cuts.basis.weights, bundle.step_size
+    typical = vectors.times(weights, jnp.diagonal(bundle.cuts.gram))
+    is_left = jnp.sqrt(bundle.squared_length) > _CANCELLED * t * jnp.sqrt(typical)
+    return is_left & (jnp.sum(count(weights > 0)) > len(weights) // 2)
 
 
 def aggregate(bundle: Bundle) -> Vector:
@@ -178,8 +196,9 @@ def _step_factor(bundle: Bundle, trial: step_size.Trial, is_serious: Array) -> A
     """By how much t changes after this step."""
     unweighted = jnp.sum(count(bundle.cuts.basis.weights <= 0))
     shrink_rate, size = bundle.shrink_rate, len(bundle.cuts.errors)
-    if size <= vectors.size(bundle.metric.root):
-        shrink_rate *= step_size.rate_for_lack(size, (bundle.steps + 1).astype(shrink_rate.dtype))
+    if lacks_cuts(bundle):
+        steps = (bundle.steps + 1).astype(shrink_rate.dtype)
+        shrink_rate = step_size.rate_for_lack(shrink_rate, trial, size, steps)
     after_null = step_size.after_null(trial, unweighted, bundle.nulls, shrink_rate)
     return jnp.where(is_serious, step_size.after_serious(trial), after_null)
 

@@ -149,8 +149,13 @@ class Adaptive(BundleSolver):
             if vectors.size(trial) > full_rank.LIMIT
             else ~is_smooth & (bundle.concavity > 0)
         )
-        proposal = Proposal(trial, gain, is_provisional=is_smooth, may_be_short=may_be_short)
-        return memory._replace(bundle=bundle, phase=phase, gain=gain), proposal
+        memory = memory._replace(bundle=bundle, phase=phase, gain=gain)
+        return memory, Proposal(
+            trial, gain, None, is_smooth, may_be_short, self._holds_too_few(memory)
+        )
+
+    def _holds_too_few(self, memory: Memory) -> Array:
+        return (memory.phase == _CUTTING) & cutting_planes.is_partial(memory.bundle)
 
     def _aggregate(self, memory: Memory, centre: Centre) -> Vector:
         mixed = cutting_planes.aggregate(memory.bundle)

@@ -24,7 +24,8 @@ _SPARE_CUTS = 2  # the centre's and the newest; with only these free, every step
 _LONG_RUN = 20  # null steps after which even a bundle with room counts as crowded
 _FIRST_SHARE, _SHARE_PER_NULL = 0.05, 0.01  # the descent asked of a crowded bundle grows with time
 _REFERENCE_CUTS = 16  # the size of a bundle for which those two shares are right
-_QUICK_STEPS = 400  # within which they serve a larger one as well
+_QUICK_STEPS = 200  # within which they serve any bundle
+_FINE_GAIN, _PATIENT_RATE = 3e-3, 0.03  # below this share of f, the rate follows the gain to here
 # After a trial that was dropped.
 _RETREAT = 0.1  # it left no cut, so t alone must bring the next trial back
 # Between rounds.
@@ -42,6 +43,7 @@ class Trial(NamedTuple):
 
     gain: Array  # the predicted decrease
     descent_share: Array  # the part of the gain that was not the cuts' errors
+    fun: Array  # at the centre
     decrease: Array  # the true one
     slope: Array  # of f at the trial, along the step
     error: Array  # of the new cut
@@ -110,10 +112,16 @@ def rate_for_round(shrink_rate: Array, opening: Opening) -> Array:
     return jnp.where(opening.is_first, 1, later)
 
 
-def rate_for_lack(cuts: int, steps: Array) -> Array:
-    """The factor on the shrink rate of a bundle with fewer cuts than there may be kinks.
+def rate_for_lack(shrink_rate: Array, trial: Trial, cuts: int, steps: Array) -> Array:
+    """The shrink rate of a bundle with fewer cuts than there may be kinks.
 
-    A larger one needs more null steps to replace its cuts. If t falls sooner, a fit with very many
-    pieces freezes above its minimum. Such a fit is slow, so a quick one is left alone.
+    If t falls too soon, the centre settles on more kinks than the cuts can describe, and no later
+    round finds the way on. So t falls slowly in a larger bundle, which needs more null steps to
+    replace its cuts, and once the gains are a small part of f. A quick solve is left alone.
     """
-    return jnp.clip(divide(_QUICK_STEPS, steps) ** 2, min(_REFERENCE_CUTS / cuts, 1), 1)
+    for_size = shrink_rate * min(_REFERENCE_CUTS / cuts, 1)
+    for_gain = jnp.maximum(
+        trial.gain / jnp.maximum(_FINE_GAIN * jnp.abs(trial.fun), trial.gain), _PATIENT_RATE
+    )
+    quick = shrink_rate * divide(_QUICK_STEPS, steps) ** 2
+    return jnp.clip(quick, jnp.minimum(for_size, for_gain), shrink_rate)
