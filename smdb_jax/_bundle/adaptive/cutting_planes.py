@@ -21,7 +21,6 @@ _CONCAVITY_MEMORY = 0.5  # for each serious step, so that a concave stretch is s
 _CLEARLY_CONCAVE = 4  # times the noise; one such error marks f as not convex for a whole round
 _CLEARLY_ABOVE = 1e3  # times the noise; an old cut's error has gathered the rounding of many moves
 _CONCAVE_WEIGHT = 0.003  # over t; once f is not convex, no cut from afar is taken at its word
-_CANCELLED = 1e-3  # of the slopes; among kinks that they can't hold, cuts leave ten times this
 _NEARBY_WEIGHT = 0.1  # over t; the same distrust in a differentiated solve
 
 
@@ -155,13 +154,9 @@ def lacks_cuts(bundle: Bundle) -> bool:
 
 
 def is_partial(bundle: Bundle) -> Array | bool:
-    """Whether that seems to be so here: most cuts are in use, and yet their slopes don't cancel."""
-    if not lacks_cuts(bundle):
-        return False
-    weights, t = bundle.cuts.basis.weights, bundle.step_size
-    typical = vectors.times(weights, jnp.diagonal(bundle.cuts.gram))
-    is_left = jnp.sqrt(bundle.squared_length) > _CANCELLED * t * jnp.sqrt(typical)
-    return is_left & (jnp.sum(count(weights > 0)) > len(weights) // 2)
+    """Whether that seems to be so here. With few kinks in reach, most cuts have no weight."""
+    weights = bundle.cuts.basis.weights
+    return lacks_cuts(bundle) and jnp.sum(count(weights > 0)) > len(weights) // 2
 
 
 def aggregate(bundle: Bundle) -> Vector:
