@@ -1,4 +1,4 @@
-"""The other tests take shortcuts through XLA that no user takes, and that can miscompile."""
+"""The other tests take shortcuts through XLA, which change how it fuses and rounds."""
 
 from support import ROOT, python
 
