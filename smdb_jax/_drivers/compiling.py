@@ -8,29 +8,36 @@ import jax
 from smdb_jax._problem.problem import StaticProblem
 from smdb_jax._program import jaxprs
 
-# On a CPU the older emitters compile in half the time, and their code is as fast.
+# On a CPU the older emitters compile in half the time. Their code is about as fast, but for
+# scatters, which take twice as long. The gradient of a gather is one too.
 _EMITTERS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+_INDEXING = ("gather", "scatter")
 # Up to these sizes a step's time goes to launching kernels, so optimizing them is not worth a wait.
 _FEW_VARIABLES, _FEW_ENTRIES = 16, 5000
 
 
 def options(problem: StaticProblem) -> dict[str, Any]:
     """For `jax.jit`. They follow from the program alone, so that results never depend on timing."""
-    if jax.default_backend() != "cpu":
+    objective = problem.objective
+    if jax.default_backend() != "cpu" or objective.jaxpr is None:
         return {}
-    program = problem.objective.jaxpr
-    is_tiny = problem.layout.size <= _FEW_VARIABLES and program is not None
-    if is_tiny and problem.objective.derived(_entries, program) <= _FEW_ENTRIES:
+
+    def has_few(prefixes: tuple[str, ...]) -> bool:
+        return objective.derived(_entries, objective.jaxpr, prefixes) <= _FEW_ENTRIES
+
+    if problem.layout.size <= _FEW_VARIABLES and has_few(("",)):
         return _EMITTERS | {"xla_backend_optimization_level": 0}
-    return _EMITTERS
+    return _EMITTERS if has_few(_INDEXING) else {}
 
 
-def _entries(program: Any) -> float:
-    """How many numbers one evaluation reads."""
+def _entries(program: Any, prefixes: tuple[str, ...]) -> float:
+    """How many numbers one evaluation reads, in the operations whose names begin so."""
 
     def of_equation(equation: Any) -> float:
-        inner = sum(map(_entries, jaxprs.inner_programs(equation.params)))
-        turns = math.inf if equation.primitive.name == "while" else equation.params.get("length", 1)
-        return inner * turns if inner else sum(getattr(v.aval, "size", 0) for v in equation.invars)
+        name, params = equation.primitive.name, equation.params
+        if inner := sum(_entries(own, prefixes) for own in jaxprs.inner_programs(params)):
+            return inner * (math.inf if name == "while" else params.get("length", 1))
+        sizes = (getattr(operand.aval, "size", 0) for operand in equation.invars)
+        return sum(sizes) if name.startswith(prefixes) else 0
 
     return sum(map(of_equation, jaxprs.opened(program)[0].eqns))
