@@ -39,6 +39,19 @@ def test_no_test_for_equality_with_the_larger_of_two_is_left():
     assert "eq" not in jaxprs.inner_names({"": extrema.mended(program)})
 
 
+def test_it_reaches_into_shard_map():
+    mesh = jax.make_mesh((1,), ("i",), axis_types=(jax.sharding.AxisType.Auto,))
+
+    def gradient(function):
+        specs = {"in_specs": jax.P("i"), "out_specs": jax.P("i")}
+        return jax.grad(lambda x: jax.shard_map(function, mesh=mesh, **specs)(x).sum())
+
+    program = jax.make_jaxpr(gradient(lambda x: pairs(x)[None]))(TIED)
+    assert "eq" not in jaxprs.inner_names({"": extrema.mended(program)})
+    found = jax.jit(lambda x: extrema.run(gradient(lambda x: rows(x)[None]), x))(TIED)
+    np.testing.assert_array_equal(found, jax.grad(rows)(TIED))
+
+
 def test_it_can_be_differentiated_again():
     def slope(x):
         return jnp.sum(extrema.run(jax.grad(rows), x))

@@ -67,7 +67,9 @@ def solve(plan: Plan, start: Any, inputs: Inputs, watchers: Watchers) -> Result:
 
 def _alone(plan: Plan, function: Callable[..., Any], *static: Any, **options: Any) -> Any:
     """`plan.compiled`, for a call from the host. JAX refuses compiler options anywhere else."""
-    return plan.compiled(function, *static, compiler_options=compiling.options(plan), **options)
+    # These change where XLA rounds twice, and only plain evaluations are guarded against that.
+    own = {} if any(solver._needs_program for solver in plan.solvers) else compiling.options(plan)
+    return plan.compiled(function, *static, compiler_options=own, **options)
 
 
 def _apart(plan: Plan, begin: Callable[..., Run], start: Any, inputs: Inputs) -> Run:

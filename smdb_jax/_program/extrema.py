@@ -19,7 +19,7 @@ from smdb_jax._program import jaxprs
 
 _WINS = {"max": lax.ge_p, "min": lax.le_p}
 _REDUCTIONS = ("reduce_max", "reduce_min")
-_NESTING = (*jaxprs.CALLS, *jaxprs.CHECKPOINTS, "scan", "while", "cond")
+_NESTING = (*jaxprs.CALLS, *jaxprs.CHECKPOINTS, "scan", "while", "cond", "shard_map")
 
 
 def run(function: Callable[..., Any], *inputs: Any) -> Any:
@@ -47,7 +47,7 @@ def mended(program: Any) -> Any:
         elif name == "eq" and keys[1] in pairs:
             equation = _compared(equation, pairs[keys[1]])
         elif name in _REDUCTIONS and keys[0] in tested and _is_real(equation.invars[0]):
-            equations.append(_storing(equation.invars[0]))
+            equations.append(_storing(equation))
             stored[keys[0]] = equations[-1].outvars[0]
         if name in (*_REDUCTIONS, "eq") and keys[0] in stored:
             equation = equation.replace(invars=[stored[keys[0]], *equation.invars[1:]])
@@ -75,8 +75,10 @@ def _compared(test: Any, pair: Any) -> Any:
     return test
 
 
-def _storing(operand: Any) -> Any:
-    (equation,) = jax.make_jaxpr(_stored)(operand.aval).eqns
+def _storing(reduction: Any) -> Any:
+    (operand,) = reduction.invars
+    with reduction.ctx.manager:  # it has the mesh of a `shard_map` around it
+        (equation,) = jax.make_jaxpr(_stored)(operand.aval).eqns
     return equation.replace(invars=[operand], outvars=[Var(equation.outvars[0].aval)])
 
 
