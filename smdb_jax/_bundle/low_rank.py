@@ -6,7 +6,7 @@ correlated columns. So only columns that go with another become pivots, and only
 pivots then explain are transformed.
 
 Variables that have merely converged show such patterns too, but only lately. So after its cuts the
-log holds sums of all subgradients so far, with random factors. A pattern must hold in them as well.
+log holds sums over the whole solve, with random factors. A pattern must hold in them as well.
 """
 
 import functools

@@ -150,8 +150,9 @@ class Adaptive(BundleSolver):
             else ~is_smooth & (bundle.concavity > 0)
         )
         memory = memory._replace(bundle=bundle, phase=phase, gain=gain)
+        is_partial = self._holds_too_few(memory)
         return memory, Proposal(
-            trial, gain, None, is_smooth, may_be_short, self._holds_too_few(memory)
+            trial, gain, is_provisional=is_smooth, may_be_short=may_be_short, is_partial=is_partial
         )
 
     def _holds_too_few(self, memory: Memory) -> Array:
