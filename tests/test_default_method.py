@@ -35,7 +35,8 @@ def test_the_suite(is_double, stride):
         failures |= set() if result.success else {name}
     assert -1e-6 <= min(errors.values()) <= max(errors.values()) <= 1e-3, errors
     # At the solutions of these three, a thousand kinks meet, so 16 cuts give no verdict.
-    assert len(failures - {"P3", "P4", "P8"}) <= {1: 2, 3: 1}[stride], failures
+    excused = {"P3", "P4", "P8"} if stride == 1 else set()
+    assert len(failures - excused) <= {1: 2, 3: 1}[stride], failures
 
 
 @pytest.mark.usefixtures("long_solves")
